@@ -1,0 +1,53 @@
+"""Hessian-averaged Newton methods with adaptive gradient sampling.
+
+The names in `__all__` are the public interface; the modules behind them are internal. They load
+on first use, so that the commands that need no JAX start without it.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from hessavg.optim.alias import adahessian, dan, dan2, fan, newton
+    from hessavg.optim.dense import scale_by_fan, scale_by_newton
+    from hessavg.optim.diagonal import scale_by_adahessian, scale_by_dan, scale_by_dan2
+    from hessavg.problems.base import Batch, Problem
+    from hessavg.sampling.variance import norm_test
+    from hessavg.store.weights import load_weights
+
+__all__ = [
+    "Batch",
+    "Problem",
+    "adahessian",
+    "dan",
+    "dan2",
+    "fan",
+    "load_weights",
+    "newton",
+    "norm_test",
+    "scale_by_adahessian",
+    "scale_by_dan",
+    "scale_by_dan2",
+    "scale_by_fan",
+    "scale_by_newton",
+]
+
+_HOMES = {
+    "optim.alias": ("adahessian", "dan", "dan2", "fan", "newton"),
+    "optim.dense": ("scale_by_fan", "scale_by_newton"),
+    "optim.diagonal": ("scale_by_adahessian", "scale_by_dan", "scale_by_dan2"),
+    "problems.base": ("Batch", "Problem"),
+    "sampling.variance": ("norm_test",),
+    "store.weights": ("load_weights",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"hessavg.{module}"), name)
+    raise AttributeError(f"module 'hessavg' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

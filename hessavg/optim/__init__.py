@@ -1,0 +1,1 @@
+"""Curvature estimators, averaging and the optimizers. Imports JAX and Optax only."""

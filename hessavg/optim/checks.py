@@ -1,0 +1,42 @@
+"""Checks of the optimizers' arguments.
+
+`optax.inject_hyperparams` turns numbers into arrays, which may be traced; those pass unchecked.
+"""
+
+import math
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def check_choice(name: str, value: Any, *choices: str) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(choices)}; got {value!r}.")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    valid = isinstance(value, numbers.Integral) and int(value) >= least
+    _require(valid, name, value, f"an integer of at least {least}")
+
+
+def check_nonnegative(name: str, value: Any) -> None:
+    valid = isinstance(value, numbers.Real) and 0 <= float(value) < math.inf
+    _require(valid, name, value, "a finite number that is not negative")
+
+
+def check_decay(name: str, value: Any) -> None:
+    _require(isinstance(value, numbers.Real) and 0 <= float(value) < 1, name, value, "in [0, 1)")
+
+
+def check_chunk(value: Any) -> None:
+    if isinstance(value, jax.Array):
+        raise ValueError("probe_chunk sets shapes: inject it with static_args='probe_chunk'.")
+    if value is not None:
+        check_count("probe_chunk", value)
+
+
+def _require(valid: bool, name: str, value: Any, wanted: str) -> None:
+    if isinstance(value, bool) or not (valid or isinstance(value, jax.Array | np.ndarray)):
+        raise ValueError(f"{name} must be {wanted}; got {value!r}.")

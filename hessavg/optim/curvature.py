@@ -1,0 +1,126 @@
+"""Matrix-free curvature: Hessian products, and the diagonals and matrices made from them."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+from jax.flatten_util import ravel_pytree
+
+PyTree = Any
+ValueFn = Callable[[PyTree], jax.Array]
+
+_WORD = 32  # random bits in a uint32
+
+
+def wide_dtype(x: Any) -> jnp.dtype:
+    """The dtype in which curvature is summed: that of `x`, and at least float32."""
+    return jnp.promote_types(jnp.result_type(x), jnp.float32)
+
+
+def wide_zeros(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: jnp.zeros_like(x, dtype=wide_dtype(x)), tree)
+
+
+def hessian_operator(value_fn: ValueFn, params: PyTree) -> Callable[[PyTree], PyTree]:
+    """Returns `v ↦ Hv`. All products share one forward and one backward pass at `params`."""
+    return jax.linearize(jax.grad(value_fn), params)[1]
+
+
+def rademacher_like(key: jax.Array, tree: PyTree) -> PyTree:
+    """Independent signs in the shape of `tree`, at the price of one random bit each."""
+    leaves, structure = jax.tree.flatten(tree)
+    ends = list(itertools.accumulate(-(-jnp.size(leaf) // _WORD) for leaf in leaves))
+    words = jax.random.bits(key, (ends[-1],), jnp.uint32)
+
+    def signs(leaf: jax.Array, start: int, end: int) -> jax.Array:
+        bits = (words[start:end, None] >> jnp.arange(_WORD, dtype=jnp.uint32)) & 1
+        flat = jnp.where(bits, -1, 1).astype(jnp.result_type(leaf)).ravel()
+        return flat[: jnp.size(leaf)].reshape(jnp.shape(leaf))
+
+    return structure.unflatten(map(signs, leaves, [0, *ends], ends))
+
+
+def hutchinson_diagonal(
+    value_fn: ValueFn,
+    params: PyTree,
+    key: jax.Array,
+    rank: int | jax.Array,
+    *,
+    first: int | jax.Array = 0,
+    chunk: int | None = None,
+) -> PyTree:
+    """The mean of `z ⊙ Hz` over `rank` Rademacher probes, an unbiased estimate of `diag(H)`.
+
+    Probe `i` depends on `key` and `first + i` alone, so `chunk` does not change the result.
+    """
+    total = _sum_over_probes(
+        value_fn, params, lambda i: rademacher_like(jax.random.fold_in(key, first + i), params),
+        rank, chunk,
+    )  # fmt: skip
+    return jax.tree.map(lambda t: t / rank, total)
+
+
+def exact_diagonal(value_fn: ValueFn, params: PyTree, *, chunk: int | None = None) -> PyTree:
+    """`diag(H)`, from one product for each parameter."""
+    flat, unravel = ravel_pytree(params)
+
+    def unit(i: jax.Array) -> PyTree:
+        return unravel(jax.nn.one_hot(i, flat.size, dtype=flat.dtype))
+
+    return _sum_over_probes(value_fn, params, unit, flat.size, chunk)
+
+
+def dense_hessian(value_fn: ValueFn, params: PyTree, *, chunk: int | None = None) -> jax.Array:
+    """The `(d, d)` Hessian, in the order of `ravel_pytree(params)`."""
+    flat, unravel = ravel_pytree(params)
+    product = hessian_operator(lambda w: value_fn(unravel(w)), flat)
+    units = jnp.eye(flat.size, dtype=flat.dtype)
+    chunk = chunk or default_chunk(flat.size)
+    rows = (
+        jax.vmap(product)(units)
+        if chunk >= flat.size
+        else lax.map(product, units, batch_size=chunk)
+    )
+    return rows.astype(wide_dtype(flat))
+
+
+def _sum_over_probes(
+    value_fn: ValueFn,
+    params: PyTree,
+    probe: Callable[[jax.Array], PyTree],
+    count: int | jax.Array,
+    chunk: int | None,
+) -> PyTree:
+    """`Σᵢ zᵢ ⊙ Hzᵢ` with `zᵢ = probe(i)`, holding at most `chunk` probes at a time."""
+    product = hessian_operator(value_fn, params)
+
+    def term(i: jax.Array) -> PyTree:
+        z = probe(i)
+        return jax.tree.map(lambda a, b: (a * b).astype(wide_dtype(a)), z, product(z))
+
+    def terms(start: Any, width: int) -> PyTree:
+        if width == 1:
+            return term(start)
+        return jax.tree.map(lambda t: t.sum(0), jax.vmap(term)(start + jnp.arange(width)))
+
+    def loop(chunks: Any, width: int) -> PyTree:
+        return lax.fori_loop(
+            0, chunks, lambda j, s: optax.tree.add(s, terms(j * width, width)), wide_zeros(params)
+        )
+
+    if not isinstance(count, int):  # traced, under `optax.inject_hyperparams`
+        return loop(count, 1)
+    width = min(count, chunk or default_chunk(optax.tree.size(params)))
+    chunks, rest = divmod(count, width)
+    total = terms(0, width) if chunks == 1 else loop(chunks, width)
+    return optax.tree.add(total, terms(count - rest, rest)) if rest else total
+
+
+def default_chunk(parameters: int) -> int:
+    """A CPU gains from stacking probes only while they fit its cache; a GPU until it is full."""
+    entries = 2**16 if jax.default_backend() == "cpu" else 2**26
+    return max(1, min(entries // parameters, 256))

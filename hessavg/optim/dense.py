@@ -1,0 +1,135 @@
+"""The dense methods in their `scale_by_*` form: a solve with an averaged Hessian."""
+
+import math
+import os
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import cho_solve
+
+from hessavg.optim import checks
+from hessavg.optim.averaging import Averager, Averaging, Counters, blend
+from hessavg.optim.curvature import PyTree, dense_hessian, wide_dtype
+from hessavg.optim.interface import find_value_fn
+
+Form = Literal["floor", "absolute"]
+
+# The average, its factor, a new Hessian, and the work space of an eigendecomposition.
+_MATRICES_HELD = 8
+
+
+class DenseState(NamedTuple):
+    """State of FAN and Newton: the average, and a lower triangular `L` with `LLᵀ = H̃`."""
+
+    counters: Counters
+    hessian: jax.Array
+    factor: jax.Array
+
+    def solve(self, vector: PyTree) -> PyTree:
+        """`H̃⁻¹ vector`."""
+        flat, unravel = ravel_pytree(vector)
+        solution = cho_solve((self.factor, True), flat.astype(self.factor.dtype))
+        return unravel(solution.astype(flat.dtype))
+
+
+def scale_by_fan(
+    *,
+    averaging: Averaging = "exponential",
+    b2: float = 0.999,
+    damping: float = 1e-4,
+    form: Form = "floor",
+    update_every: int = 1,
+    warmup_steps: int = 0,
+    probe_chunk: int | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Solves with the averaged Hessian. See `hessavg.fan`."""
+    averager = Averager(averaging, b2, update_every, warmup_steps)
+    checks.check_nonnegative("damping", damping)
+    checks.check_choice("form", form, "floor", "absolute")
+    checks.check_chunk(probe_chunk)
+
+    def init(params: PyTree) -> DenseState:
+        flat, _ = ravel_pytree(params)
+        _check_memory(flat.size, wide_dtype(flat))
+        identity = jnp.eye(flat.size, dtype=wide_dtype(flat))
+        return DenseState(Counters.zero(), jnp.zeros_like(identity), identity)
+
+    def update(
+        updates: PyTree, state: DenseState, params: PyTree = None, **extra_args: Any
+    ) -> tuple[PyTree, DenseState]:
+        value_fn = find_value_fn(params, extra_args)
+
+        def refresh(old: tuple[jax.Array, jax.Array], weight: jax.Array) -> PyTree:
+            sample = dense_hessian(value_fn, params, chunk=probe_chunk)
+            if form == "floor":
+                mean = blend(old[0], sample, weight)
+                return mean, _floored_factor(mean, damping)
+            mean = blend(old[0], _absolute(sample), weight)
+            return mean, _shifted_factor(mean, damping)
+
+        # GPUs round float32 products to 10 bits by default, which a solve would amplify.
+        with jax.default_matmul_precision("highest"):
+            counters, matrices = averager.advance(
+                state.counters, (state.hessian, state.factor), refresh, len(state.hessian)
+            )
+            state = DenseState(counters, *matrices)
+            return state.solve(updates), state
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def scale_by_newton(**options: Any) -> optax.GradientTransformationExtraArgs:
+    """`scale_by_fan(**options)` with all weight on the latest Hessian. See `hessavg.newton`."""
+    return scale_by_fan(averaging="exponential", b2=0.0, **options)
+
+
+def _cholesky(matrix: jax.Array, shift: Any = 0.0) -> tuple[jax.Array, jax.Array]:
+    """The factor of `matrix + shift · I`, and whether that is positive definite."""
+    shifted = matrix + jnp.asarray(shift, matrix.dtype) * jnp.eye(len(matrix), dtype=matrix.dtype)
+    # The transpose is the same matrix, and already in LAPACK's memory order.
+    factor = lax.linalg.cholesky(shifted.T, symmetrize_input=False)
+    return factor, factor[-1, -1] > 0
+
+
+def _absolute(matrix: jax.Array) -> jax.Array:
+    def by_eigenvalues() -> jax.Array:
+        values, vectors = jnp.linalg.eigh(matrix)
+        return (vectors * jnp.abs(values)) @ vectors.T
+
+    return lax.cond(_cholesky(matrix)[1], lambda: matrix, by_eigenvalues)
+
+
+def _floored_factor(matrix: jax.Array, floor: Any) -> jax.Array:
+    """The factor of `|matrix|`, shifted just enough that no eigenvalue lies below `floor`."""
+
+    def by_eigenvalues() -> jax.Array:
+        values, vectors = jnp.linalg.eigh(matrix)
+        values = jnp.abs(values)
+        values += jnp.maximum(floor - values.min(), 0).astype(values.dtype)
+        # QR of the square root succeeds where rounding would make Cholesky fail again.
+        return jnp.linalg.qr((vectors * jnp.sqrt(values)).T, mode="r").T
+
+    return lax.cond(_cholesky(matrix, -floor)[1], lambda: _cholesky(matrix)[0], by_eigenvalues)
+
+
+def _shifted_factor(matrix: jax.Array, shift: Any) -> jax.Array:
+    """The factor of `matrix + shift · I`, for a matrix that is semidefinite up to rounding."""
+    factor, definite = _cholesky(matrix, shift)
+    return lax.cond(definite, lambda: factor, lambda: _floored_factor(matrix, shift))
+
+
+def _check_memory(size: int, dtype: jnp.dtype) -> None:
+    needed = _MATRICES_HELD * size**2 * jnp.dtype(dtype).itemsize
+    available = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf)
+    if math.isinf(available) and hasattr(os, "sysconf"):
+        available = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    if needed > available:
+        raise MemoryError(
+            f"FAN and Newton would need about {needed / 1e9:,.0f} GB for the dense Hessian of "
+            f"{size:,} parameters, and this device has {available / 1e9:,.0f} GB. "
+            "Use dan or dan2, which keep only its diagonal."
+        )

@@ -1,0 +1,139 @@
+"""The diagonal methods in their `scale_by_*` form: gradient over averaged Hessian diagonal."""
+
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from hessavg.optim import checks
+from hessavg.optim.averaging import Averager, Averaging, Counters, blend
+from hessavg.optim.curvature import PyTree, exact_diagonal, hutchinson_diagonal, wide_zeros
+from hessavg.optim.interface import find_value_fn
+
+Rank = int | Literal["exact"]
+Probes = Literal["fresh", "frozen"]
+
+
+class DiagonalState(NamedTuple):
+    """State of Dan, Dan2 and AdaHessian. `diagonal` is `D̃`, in float32 or wider."""
+
+    counters: Counters
+    diagonal: PyTree
+    damping: jax.Array
+    key_data: jax.Array  # not a typed key, which some serializers refuse
+
+    def solve(self, vector: PyTree) -> PyTree:
+        """`vector / (D̃ + damping)`."""
+        return jax.tree.map(
+            lambda v, d: (v / (d + self.damping.astype(d.dtype))).astype(jnp.result_type(v)),
+            vector,
+            self.diagonal,
+        )
+
+
+def scale_by_dan(
+    *,
+    averaging: Averaging = "exponential",
+    b2: float = 0.999,
+    damping: float = 1e-4,
+    rank: Rank = 1,
+    update_every: int = 1,
+    warmup_steps: int = 0,
+    probes: Probes = "fresh",
+    probe_chunk: int | None = None,
+    key: jax.Array | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Divides by the average of `|D|`. See `hessavg.dan`."""
+    averager = Averager(averaging, b2, update_every, warmup_steps)
+    return _scale_by_diagonal(1, averager, damping, rank, probes, probe_chunk, key)
+
+
+def scale_by_dan2(
+    *,
+    averaging: Averaging = "exponential",
+    b2: float = 0.999,
+    damping: float = 1e-4,
+    rank: Rank = 1,
+    update_every: int = 1,
+    warmup_steps: int = 0,
+    probes: Probes = "fresh",
+    probe_chunk: int | None = None,
+    key: jax.Array | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Divides by the root of the average of `D²`. See `hessavg.dan2`."""
+    averager = Averager(averaging, b2, update_every, warmup_steps)
+    return _scale_by_diagonal(2, averager, damping, rank, probes, probe_chunk, key)
+
+
+def scale_by_adahessian(
+    *, b1: float = 0.9, **options: Any
+) -> optax.GradientTransformationExtraArgs:
+    """Adam's gradient momentum, then `scale_by_dan2(**options)`. See `hessavg.adahessian`."""
+    checks.check_decay("b1", b1)
+    momentum = optax.ema(b1)
+
+    def init(params: PyTree) -> optax.OptState:
+        return momentum.init(wide_zeros(params))
+
+    def update(updates: PyTree, state: optax.OptState, params: PyTree = None) -> tuple[PyTree, Any]:
+        mean, state = momentum.update(updates, state)
+        return optax.tree.cast_like(mean, updates), state
+
+    return optax.chain(optax.GradientTransformation(init, update), scale_by_dan2(**options))
+
+
+def _scale_by_diagonal(
+    power: Literal[1, 2],
+    averager: Averager,
+    damping: float,
+    rank: Rank,
+    probes: Probes,
+    probe_chunk: int | None,
+    key: jax.Array | None,
+) -> optax.GradientTransformationExtraArgs:
+    exact = isinstance(rank, str) and rank == "exact"
+    if not exact:
+        checks.check_count('rank, unless "exact",', rank)
+    checks.check_nonnegative("damping", damping)
+    checks.check_choice("probes", probes, "fresh", "frozen")
+    checks.check_chunk(probe_chunk)
+
+    def init(params: PyTree) -> DiagonalState:
+        # Drawing the words makes any kind of key into one of the default kind.
+        seed = jax.random.key(0) if key is None else key
+        return DiagonalState(
+            Counters.zero(),
+            wide_zeros(params),
+            jnp.asarray(damping, float),
+            jax.random.bits(seed, (2,), jnp.uint32),
+        )
+
+    def update(
+        updates: PyTree, state: DiagonalState, params: PyTree = None, **extra_args: Any
+    ) -> tuple[PyTree, DiagonalState]:
+        value_fn = find_value_fn(params, extra_args)
+        products: Any = optax.tree.size(params) if exact else rank
+
+        def sample() -> PyTree:
+            if exact:
+                return exact_diagonal(value_fn, params, chunk=probe_chunk)
+            stream = jax.random.wrap_key_data(state.key_data, impl="threefry2x32")
+            first = 0 if probes == "frozen" else state.counters.hessian_updates * products
+            return hutchinson_diagonal(
+                value_fn, params, stream, products, first=first, chunk=probe_chunk
+            )
+
+        def refresh(diagonal: PyTree, weight: jax.Array) -> PyTree:
+            def mean(old: jax.Array, new: jax.Array) -> jax.Array:
+                if power == 1:
+                    return blend(old, jnp.abs(new), weight)
+                return jnp.sqrt(blend(old**2, new**2, weight))
+
+            return jax.tree.map(mean, diagonal, sample())
+
+        counters, diagonal = averager.advance(state.counters, state.diagonal, refresh, products)
+        state = DiagonalState(counters, diagonal, jnp.asarray(damping, float), state.key_data)
+        return state.solve(updates), state
+
+    return optax.GradientTransformationExtraArgs(init, update)
