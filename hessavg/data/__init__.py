@@ -1,0 +1,1 @@
+"""Readers, downloads and the PDE data generator. Everything here returns NumPy arrays."""

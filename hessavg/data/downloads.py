@@ -1,0 +1,59 @@
+"""Named data files: found in the user's folder, or else downloaded."""
+
+import os
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import filelock
+import pooch
+
+from hessavg.errors import InputError, is_disk_full
+
+
+class Folders(NamedTuple):
+    """Where data is looked for first, and where downloaded and generated data is kept."""
+
+    data: Path | None
+    cache: Path
+
+
+class Remote(NamedTuple):
+    folder_url: str
+    name: str
+    checksum: str
+
+
+def fetch(remote: Remote, folders: Folders, *other_names: str) -> Path:
+    """The user's own copy under any of its names, whatever its checksum, or a verified download.
+
+    The environment variable HESSAVG_MIRROR replaces the address of the folder.
+    """
+    if folders.data is not None:
+        for name in (remote.name, *other_names):
+            if (folders.data / name).exists():
+                return folders.data / name
+    base = os.environ.get("HESSAVG_MIRROR", remote.folder_url).rstrip("/") + "/"
+    target = folders.cache / "downloads"
+    target.mkdir(parents=True, exist_ok=True)
+    source = pooch.create(target, base, registry={remote.name: remote.checksum}, retry_if_failed=2)
+    downloader = pooch.HTTPDownloader(progressbar=sys.stderr.isatty(), timeout=(5, 30))
+    try:
+        with filelock.FileLock(target / f"{remote.name}.lock"):
+            return Path(source.fetch(remote.name, downloader=downloader))
+    except (OSError, ValueError) as error:
+        if is_disk_full(error):
+            raise
+        raise InputError(
+            f"{remote.name} is not in data_dir ({folders.data or 'not set'}), and downloading "
+            f"{base}{remote.name} failed: {_reason(error)}. Put the file in a folder and pass "
+            "data_dir=<folder>."
+        ) from error
+
+
+def _reason(error: Exception) -> str:
+    if isinstance(error, ValueError) and "hash" in str(error):
+        return "its checksum is wrong"
+    if (response := getattr(error, "response", None)) is not None:
+        return f"the server answered {response.status_code}"
+    return "no network connection to the server, or it broke off"

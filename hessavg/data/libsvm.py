@@ -1,0 +1,160 @@
+"""Binary classification data in LIBSVM's format, and the named data sets."""
+
+import contextlib
+import io
+import math
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from sklearn import datasets
+
+from hessavg.data.downloads import Folders, Remote, fetch
+from hessavg.data.text import read_lines
+from hessavg.errors import InputError
+
+_SITE = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary"
+_MUSHROOMS = Remote(
+    _SITE, "mushrooms", "sha256:f39a4eb628dc61a7d43760815b061c9e497aa728ce1ad8bde57a09ef6043b538"
+)
+_IJCNN1 = Remote(_SITE, "ijcnn1.tr.bz2", "md5:9889c2e9d957dca5304ed2d285f1be6d")
+_IJCNN1_TEST = Remote(
+    _SITE, "ijcnn1.t.bz2", "sha256:acd1db430684fdd3f0c768ecc49aa8e749d0004fc117611220c2aa576a7b6a24"
+)
+
+
+class Labelled(NamedTuple):
+    """Rows of float64 features, and their labels."""
+
+    features: sparse.csr_array
+    labels: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Labelled":
+        return Labelled(self.features[rows], self.labels[rows])
+
+
+def load(
+    dataset: str, test_dataset: str | None, folders: Folders, with_test: bool = True
+) -> tuple[Labelled, Labelled | None]:
+    """The training and test rows of a named data set or of LIBSVM files, with labels ±1."""
+    test_path = _locate(test_dataset, folders) if test_dataset and with_test else None
+    if dataset == "breast_cancer":
+        if test_path:
+            raise InputError("breast_cancer takes no test file. Use problem.n_test instead.")
+        x, y = datasets.load_breast_cancer(return_X_y=True)
+        return Labelled(sparse.csr_array((x - x.mean(0)) / x.std(0)), 2.0 * y - 1), None
+    if dataset == "mushrooms":
+        return read(fetch(_MUSHROOMS, folders), test_path)
+    if dataset == "ijcnn1":
+        path = fetch(_IJCNN1, folders, "ijcnn1.tr")
+        if with_test and not test_path:
+            test_path = fetch(_IJCNN1_TEST, folders, "ijcnn1.t")
+        return read(path, test_path)
+    return read(_locate(dataset, folders), test_path)
+
+
+def _locate(name: str, folders: Folders) -> Path:
+    path = Path(name).expanduser()
+    for candidate in (path, (folders.data or Path()) / path):
+        if candidate.is_file():
+            return candidate
+    raise InputError(
+        f"The file {name} does not exist. Give the path of a LIBSVM file, or one of the data sets "
+        "breast_cancer, mushrooms and ijcnn1."
+    )
+
+
+def read(path: Path, test_path: Path | None = None) -> tuple[Labelled, Labelled | None]:
+    """Reads a training and a test file into the same columns. The larger label becomes +1."""
+    paths = [path] if test_path is None else [path, test_path]
+    parts = [_parse(p) for p in paths]
+    classes = np.unique(parts[0].labels)
+    if len(classes) != 2:
+        shown = ", ".join(f"{c:g}" for c in classes[:5]) + (", ..." if len(classes) > 5 else "")
+        where = ""
+        if len(classes) > 2:
+            third = np.sort(np.unique(parts[0].labels, return_index=True)[1])[2]
+            where = f"; the third first stands on line {_line_of(path, third)}"
+        raise InputError(
+            f"{path} has {len(classes)} class{'es' if len(classes) > 1 else ''} ({shown}){where}. "
+            "Logistic regression needs exactly two classes."
+        )
+    if test_path and (unknown := np.flatnonzero(~np.isin(parts[1].labels, classes))).size:
+        raise InputError(
+            f"{test_path}, line {_line_of(test_path, unknown[0])}: the label "
+            f"{parts[1].labels[unknown[0]]:g} is not in the training file. Use the same two labels."
+        )
+    first = 0 if any((part.features.indices == 0).any() for part in parts) else 1
+    width = max(part.features.shape[1] for part in parts)
+
+    def aligned(part: Labelled) -> Labelled:
+        part.features.resize(len(part.labels), width)
+        features = part.features[:, first:]
+        features.eliminate_zeros()
+        return Labelled(features, np.where(part.labels == classes[1], 1.0, -1.0))
+
+    return aligned(parts[0]), aligned(parts[1]) if test_path else None
+
+
+def _parse(path: Path) -> Labelled:
+    lines = _data_lines(path)
+    if not lines:
+        raise InputError(f"{path} is empty. Each line should read: label index:value ...")
+    with contextlib.suppress(ValueError, OverflowError):
+        return _parse_tidy(list(lines.values()))
+    # scikit-learn refuses unsorted indices and does not name a faulty line, so go through them.
+    tidy = []
+    for number, line in lines.items():
+        try:
+            tidy.append(_tidy(line))
+        except ValueError as error:
+            hint = " Is the file cut off?" if number == max(lines) else ""
+            raise InputError(f"{path}, line {number}: {error}{hint}") from None
+    try:
+        return _parse_tidy(tidy)
+    except ValueError as error:
+        raise InputError(f"{path}: {error}. Each line should read: label index:value") from None
+
+
+def _data_lines(path: Path) -> dict[int, str]:
+    stripped = (line.partition("#")[0].strip() for line in read_lines(path))
+    return {number: line for number, line in enumerate(stripped, 1) if line}
+
+
+def _line_of(path: Path, row: int) -> int:
+    return list(_data_lines(path))[row]
+
+
+def _parse_tidy(lines: list[str]) -> Labelled:
+    x, y = datasets.load_svmlight_file(io.BytesIO("\n".join(lines).encode()), zero_based=True)
+    if not (x.nnz and np.isfinite(x.data).all() and np.isfinite(y).all()):
+        raise ValueError("it holds no usable features")
+    return Labelled(sparse.csr_array(x), y)
+
+
+def _tidy(line: str) -> str:
+    """The line with sorted indices and without `qid`, or a ValueError that says what is wrong."""
+    label, *pairs = line.split()
+    values: dict[int, float] = {}
+    target = _number(label, "the label")
+    for pair in pairs:
+        index, colon, value = pair.partition(":")
+        if index == "qid":
+            continue
+        if not (colon and value and index.isdecimal() and int(index) < 2**31 - 1):
+            raise ValueError(f"{pair[:40]!r} is not of the form index:value.")
+        if int(index) in values:
+            raise ValueError(f"the index {index} stands twice. Keep one of its values.")
+        values[int(index)] = _number(value, f"the value at index {index}")
+    return " ".join([repr(target), *(f"{i}:{v!r}" for i, v in sorted(values.items()))])
+
+
+def _number(text: str, what: str) -> float:
+    try:
+        number = float(text.replace("\N{MINUS SIGN}", "-"))
+    except ValueError:
+        raise ValueError(f"{what}, {text[:40]!r}, is not a number like 1 or -0.5.") from None
+    if not math.isfinite(number):
+        raise ValueError(f"{what} is {text}. Remove or replace NaN and infinite values.")
+    return number

@@ -1,0 +1,27 @@
+"""Failures that a user can mend. The commands print these without a traceback."""
+
+import errno
+
+
+class InputError(ValueError):
+    """A setting or a file cannot be used. The message names the cause and the fix."""
+
+
+def explain(error: BaseException) -> str | None:
+    """A message for the user, or None if `error` is a defect that needs its traceback."""
+    if is_disk_full(error):
+        return (
+            "The disk is full. Free some space and repeat the command; "
+            "finished runs and earlier checkpoints are intact."
+        )
+    if isinstance(error, InputError | MemoryError):
+        return str(error) or "Out of memory."
+    if isinstance(error, OSError) and error.filename:
+        return f"Cannot use {error.filename}: {error.strerror}."
+    return None
+
+
+def is_disk_full(error: BaseException) -> bool:
+    # TensorStore, under Orbax, reports it only in the text of a ValueError.
+    full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    return full or "No space left on device" in str(error)

@@ -1,0 +1,104 @@
+"""What the training loop needs to know of a problem."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, Protocol
+
+import jax
+
+PyTree = Any
+
+
+class Batch(NamedTuple):
+    """What a loss is evaluated on.
+
+    Attributes:
+        data: Rows of the problem's data, split over the devices along the first axis.
+        key: A random key for dropout and augmentation, new for each batch.
+        size: The current size of the gradient batch, of which `data` may be a part.
+        hessian: Whether this is a Hessian batch.
+    """
+
+    data: PyTree
+    key: jax.Array
+    size: jax.Array | int
+    hessian: bool = False
+
+
+class Average(Protocol):
+    """The means of `metrics(params, state, data)` over a split, or over its first `rows`."""
+
+    def __call__(
+        self,
+        metrics: Callable[[PyTree, PyTree, PyTree], dict[str, jax.Array]],
+        split: Literal["train", "test"],
+        rows: int | None = None,
+    ) -> dict[str, float]: ...
+
+
+class Problem(abc.ABC):
+    """A model, its data and its loss. A subclass sets `train`, and defines `init` and `loss`.
+
+    All methods but `evaluate` are traced by JAX, and must be pure.
+
+    Attributes:
+        train: The training data, a pytree of NumPy arrays with a row on each first axis.
+        test: The test data in the same form, or None.
+        headline: The metric by which runs are compared.
+        maximize: The metrics for which larger is better.
+    """
+
+    train: PyTree
+    test: PyTree | None = None
+    headline: str = "objective"
+    maximize: tuple[str, ...] = ("test_accuracy",)
+
+    @abc.abstractmethod
+    def init(self, key: jax.Array) -> tuple[PyTree, PyTree]:
+        """The first parameters, and the model's state (such as BatchNorm's statistics) or None."""
+
+    @abc.abstractmethod
+    def loss(self, params: PyTree, state: PyTree, batch: Batch) -> tuple[jax.Array, PyTree]:
+        """The loss of each row in training mode, and the new state.
+
+        Only the state from a gradient batch is kept.
+        """
+
+    def test_metrics(self, params: PyTree, state: PyTree, data: PyTree) -> dict[str, jax.Array]:
+        """Metrics of each test row. By default `test_loss`, the loss under a fixed key."""
+        return {"test_loss": self._objective(params, state, data)["objective"]}
+
+    def evaluate(self, params: PyTree, state: PyTree, average: Average) -> dict[str, float]:
+        """The metrics of one evaluation, among them `objective`, the mean training loss."""
+        metrics = average(self._objective, "train", self._objective_rows)
+        return metrics if self.test is None else metrics | average(self.test_metrics, "test")
+
+    # The rest is internal: hooks for the problems of this package.
+
+    _objective_rows: int | None = None
+
+    def _objective(self, params: PyTree, state: PyTree, data: PyTree) -> dict[str, jax.Array]:
+        batch = Batch(data, jax.random.key(0), len(jax.tree.leaves(data)[0]))
+        return {"objective": self.loss(params, state, batch)[0]}
+
+    def _rows(self, split: Literal["train", "test"] = "train") -> int:
+        leaves = jax.tree.leaves(getattr(self, split))
+        return len(leaves[0]) if leaves else 0
+
+    def _take(self, data: PyTree, rows: jax.Array) -> PyTree:
+        return jax.tree.map(lambda x: x[rows], data)
+
+    def _hessian_metrics(self, average: jax.Array) -> dict[str, float]:
+        """Metrics of a dense optimizer's averaged Hessian."""
+        return {}
+
+
+class NoisyProblem(Problem):
+    """An expectation, not a sum over rows: the batch size only sets the gradient's noise.
+
+    Its data is one row, so that an epoch is one step.
+    """
+
+    @abc.abstractmethod
+    def noise_free_loss(self, params: PyTree, data: PyTree) -> jax.Array:
+        """The loss, with whose gradient the norm test compares."""

@@ -1,0 +1,1 @@
+"""Which rows form a batch, and how large the next one is."""

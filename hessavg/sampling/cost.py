@@ -1,0 +1,43 @@
+"""Epoch-equivalent compute (E.E.C.): work in units of one gradient pass over the data."""
+
+from typing import NamedTuple
+
+from hessavg.sampling.rules import Sampling
+
+GRADIENTS_PER_PRODUCT = 2
+
+
+class HessianCost(NamedTuple):
+    """The products of an optimizer's Hessian update, and the steps that have one."""
+
+    products: int | None = 0  # None: one for each parameter
+    every: int = 1
+    warmup_steps: int | None = 0  # None: the first epoch
+
+
+def work(gradient_rows: int, products: int, hessian_rows: int) -> int:
+    """Work in gradient rows. Divided by the number of training rows, it is E.E.C."""
+    return gradient_rows + GRADIENTS_PER_PRODUCT * products * hessian_rows
+
+
+def paper_eec(epochs: int, rank: int, update_every: int) -> float:
+    """The paper's closed form, in which the first epoch has both kinds of Hessian update."""
+    hessian = GRADIENTS_PER_PRODUCT * rank
+    return epochs + hessian * epochs / update_every + hessian
+
+
+def planned_eec(
+    sampling: Sampling, hessian: HessianCost, rows: int, epochs: int, parameters: int
+) -> float:
+    """What a run will count, apart from the effects of a norm test or a line search."""
+    products = parameters if hessian.products is None else hessian.products
+    warmup, total, step = hessian.warmup_steps, 0, 0
+    for epoch in range(epochs):
+        size = min(sampling.size_at(epoch, epochs, sampling.batch_size), sampling.limit(rows))
+        end = step + -(-rows // size)
+        warmup = end if warmup is None else warmup
+        warm = min(max(warmup, step), end)
+        updates = warm - step + len(range(warm + -warm % hessian.every, end, hessian.every))
+        total += work(rows, products * updates, sampling.hessian_rows(size, rows))
+        step = end
+    return total / rows

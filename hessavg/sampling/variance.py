@@ -1,0 +1,81 @@
+"""The norm test: the batch size that the variance of the gradients calls for."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+PyTree = Any
+Metric = Callable[[PyTree], PyTree] | None
+
+LARGEST_SIZE = 2**30
+
+
+def squared_norm(vector: PyTree, metric: Metric) -> jax.Array:
+    return optax.tree.vdot(vector, vector if metric is None else metric(vector))
+
+
+class Moments(NamedTuple):
+    """Sums over gradients `gᵢ`: their number, `Σ gᵢ` and `Σ ‖gᵢ‖²`. They add up across chunks."""
+
+    samples: jax.Array
+    total: PyTree
+    squares: jax.Array
+
+    @classmethod
+    def of(cls, gradients: PyTree, mask: jax.Array, metric: Metric) -> "Moments":
+        """The moments of those gradients, stacked on the first axis, that `mask` selects."""
+        squares = jax.vmap(lambda g: squared_norm(g, metric))(gradients)
+        total = jax.tree.map(lambda g: jnp.tensordot(mask.astype(g.dtype), g, 1), gradients)
+        return cls(mask.sum(), total, jnp.sum(squares, where=mask))
+
+    def mean(self) -> PyTree:
+        return jax.tree.map(lambda t: t / jnp.maximum(self.samples, 1), self.total)
+
+    def variance(self, metric: Metric) -> jax.Array:
+        """The sample variance, and zero where fewer than two gradients say nothing of it."""
+        spread = self.squares - self.samples * squared_norm(self.mean(), metric)
+        return jnp.where(self.samples > 1, spread / jnp.maximum(self.samples - 1, 1), 0)
+
+
+def required_size(variance: jax.Array, norm_squared: jax.Array, theta: Any, iota: Any) -> jax.Array:
+    """The least `n` with `variance / n ≤ θ² ‖g‖² + ι`."""
+    size = jnp.where(variance > 0, jnp.ceil(variance / (theta**2 * norm_squared + iota)), 0)
+    return jnp.minimum(size, LARGEST_SIZE).astype(jnp.int32)
+
+
+def norm_test(
+    gradients: PyTree, *, theta: float = 0.5, iota: float = 0.0, metric: Metric = None
+) -> jax.Array:
+    """The size of the next gradient batch, by the norm test.
+
+    With `g` the mean and `Var` the sample variance of `n` per-example gradients, the test passes
+    if `Var / n ≤ θ² ‖g‖² + ι`. The result is then `n`, and otherwise `⌈Var / (θ² ‖g‖² + ι)⌉`.
+
+    Args:
+        gradients: Per-example gradients, stacked on the first axis of each leaf.
+        theta: The tolerance relative to the gradient's norm.
+        iota: The absolute tolerance.
+        metric: A function `v ↦ Av`, for the norm `‖v‖² = vᵀAv`. Euclidean by default.
+
+    Example:
+        >>> import hessavg, jax.numpy as jnp
+        >>> int(hessavg.norm_test(jnp.array([[3.0], [-1.0]]), theta=0.5))
+        32
+
+    Reference:
+        Byrd, Chin, Nocedal and Wu, Sample Size Selection in Optimization Methods for Machine
+        Learning, 2012.
+    """
+    sizes = {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves(gradients)}
+    if len(sizes) != 1 or min(sizes) < (2,):
+        raise ValueError(
+            "norm_test needs at least two per-example gradients, stacked on the first axis of "
+            "every leaf. Compute them with jax.vmap(jax.grad(loss), in_axes=(None, 0))."
+        )
+    (count,) = sizes.pop()
+    moments = Moments.of(gradients, jnp.ones(count, bool), metric)
+    norm_squared = squared_norm(moments.mean(), metric)
+    return jnp.maximum(count, required_size(moments.variance(metric), norm_squared, theta, iota))
