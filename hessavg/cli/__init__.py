@@ -1,0 +1,1 @@
+"""The commands and the config schema. Only this package knows Hydra."""

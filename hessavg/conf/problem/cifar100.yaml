@@ -1,0 +1,5 @@
+defaults:
+  - cifar10
+  - _self_
+
+classes: 100

@@ -1,0 +1,12 @@
+defaults:
+  - fixed
+  - _self_
+
+_target_: hessavg.sampling.rules.NormTest
+theta: 0.5
+theta_power: 0.0
+iota: 0.0
+iota_decay: 1.0
+iota_power: 0.0
+norm: euclidean
+max_batch_size: null

@@ -1,0 +1,158 @@
+"""Compares any runs on the same problem: a table, its numbers, and curves against E.E.C."""
+
+import collections
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+from hessavg.report.curves import EEC_LABEL, Line, Panel
+from hessavg.report.seeds import Seeds, cost_to_reach
+from hessavg.report.table import Table
+from hessavg.store.runs import Run
+
+_ALWAYS = ("optimizer.name", "optimizer.learning_rate")
+_NAME_THE_PROBLEM = ("problem.dataset", "problem.model", "problem.loss", "problem.noise")
+
+
+@dataclasses.dataclass(frozen=True)
+class Comparison:
+    """`groups` has the seeds for each tuple of values of `keys`."""
+
+    title: str
+    keys: Sequence[str]
+    groups: dict[tuple[str, ...], Seeds]
+
+    @property
+    def _reference(self) -> dict[str, Any]:
+        summaries = (run.summary for seeds in self.groups.values() for run in seeds.runs)
+        return dict(next((s for s in summaries if s["final"]), {"headline": "objective"}))
+
+    @property
+    def headline(self) -> str:
+        return self._reference["headline"]
+
+    @property
+    def maximize(self) -> bool:
+        return self.headline in self._reference.get("maximize", ())
+
+    @property
+    def budget(self) -> float:
+        """The largest cost that every finished run reached."""
+        costs = (run.summary["eec"] for seeds in self.groups.values() for run in seeds.finished)
+        return min(costs, default=0.0)
+
+    def table(self) -> Table:
+        metric, budget = self.headline, self.budget
+        second = [] if metric == "objective" else ["objective"]
+        rows = [
+            [
+                *values,
+                _tally(seeds),
+                seeds.total("eec")._replace(spread=float("nan")).text(".5g"),
+                *(seeds.estimate(name).text(".6g") for name in second),
+                seeds.estimate(metric).text(),
+                seeds.at_cost(metric, budget).text(),
+            ]
+            for values, seeds in self.groups.items()
+        ]
+        finals = [f"final {name}" for name in (*second, metric)]
+        header = [*map(_short, self.keys), "seeds", "E.E.C.", *finals, f"at E.E.C. {budget:.5g}"]
+        caption = (
+            "Mean ± standard deviation over the finished seeds. The last column compares at equal "
+            f"cost: {metric} at the last evaluation within the E.E.C. of the cheapest run."
+        )
+        return Table(self.title, caption, header, rows)
+
+    def records(self) -> list[dict[str, Any]]:
+        """The numbers behind the table, with every metric."""
+
+        def record(values: tuple[str, ...], seeds: Seeds) -> dict[str, Any]:
+            metrics = seeds.finished[0].summary["final"] if seeds.finished else ()
+            estimates = {"eec": seeds.total("eec"), "seconds": seeds.total("seconds")}
+            estimates |= {f"final_{name}": seeds.estimate(name) for name in metrics}
+            estimates[f"equal_cost_{self.headline}"] = seeds.at_cost(self.headline, self.budget)
+            return {
+                "comparison": self.title,
+                **dict(zip((key.removesuffix(".name") for key in self.keys), values, strict=True)),
+                **{status: seeds.count(status) for status in ("finished", "diverged", "failed")},
+                "equal_cost_eec": self.budget,
+                **{f"{name}_mean": e.mean for name, e in estimates.items()},
+                **{f"{name}_std": e.spread for name, e in estimates.items()},
+            }
+
+        return [record(values, seeds) for values, seeds in self.groups.items()]
+
+    def panel(self) -> Panel:
+        """Diverged runs would flatten the others, so they are drawn only if all diverged."""
+        shown = {values: seeds for values, seeds in self.groups.items() if seeds.finished}
+        lines = [
+            Line(self._label(values) + ("" if shown else " (diverged)"), values[0], curve)
+            for values, seeds in (shown or self.groups).items()
+            if (curve := seeds.curve(self.headline)) is not None
+        ]
+        positive = self.headline == "suboptimality" or all((x.curve.low > 0).all() for x in lines)
+        ends = [line.curve.x[-1] for line in lines]
+        return Panel(
+            self.title,
+            EEC_LABEL,
+            f"{self.headline} (mean and range over seeds)",
+            lines,
+            log_x=bool(ends) and 0 < 20 * min(ends) < max(ends),
+            log_y=positive and not self.maximize,
+        )
+
+    def target_table(self) -> Table:
+        named = {self._label(values): seeds for values, seeds in self.groups.items()}
+        return target_table(self.title, named, self.headline, self.maximize)
+
+    def _label(self, values: tuple[str, ...]) -> str:
+        pairs = zip(self.keys[1:], values[1:], strict=True)
+        return ", ".join([values[0], *(f"{_short(k)}={v}" for k, v in pairs if v != "–")])
+
+
+def compare(runs: Sequence[Run], keys: Sequence[str]) -> list[Comparison]:
+    """One comparison for each problem and data set, with a column for each of `keys`."""
+    keys = list(dict.fromkeys([*_ALWAYS, *(key for key in keys if key != "seed")]))
+    problems: dict[str, dict[tuple[str, ...], list[Run]]] = {}
+    for run in runs:
+        groups = problems.setdefault(_title(run), collections.defaultdict(list))
+        groups[tuple(_text(run.settings.get(key)) for key in keys)].append(run)
+    return [
+        Comparison(title, keys, {values: Seeds(runs) for values, runs in groups.items()})
+        for title, groups in problems.items()
+    ]
+
+
+def target_table(title: str, methods: dict[str, Seeds], metric: str, maximize: bool) -> Table:
+    """The E.E.C. that each method needs for a target that all of them reach."""
+    best, worst = (max, min) if maximize else (min, max)
+    curves = [seeds.curve(metric) for seeds in methods.values() if seeds.finished]
+    target = worst((best(curve.mean) for curve in curves if curve), default=float("nan"))
+    costs = {
+        name: cost_to_reach(seeds, metric, target, maximize) for name, seeds in methods.items()
+    }
+    return Table(
+        title,
+        f"The target, {metric} {target:.4g}, is the best value on the weakest method's mean curve.",
+        ["method", "E.E.C. to reach the target"],
+        [[name, "not reached" if cost is None else f"{cost:,.1f}"] for name, cost in costs.items()],
+    )
+
+
+def _title(run: Run) -> str:
+    parts = [run.settings["problem.name"], *(run.settings.get(key) for key in _NAME_THE_PROBLEM)]
+    rows = run.summary.get("provenance", {}).get("rows", {}).get("train", 0)
+    return ", ".join(map(str, filter(None, [*parts, rows > 1 and f"{rows:,} training rows"])))
+
+
+def _tally(seeds: Seeds) -> str:
+    others = [f"{seeds.count(s)} {s}" for s in ("diverged", "failed") if seeds.count(s)]
+    return f"{len(seeds.runs)} ({', '.join(others)})" if others else str(len(seeds.runs))
+
+
+def _short(key: str) -> str:
+    return key.removesuffix(".name").removeprefix("optimizer.")
+
+
+def _text(value: Any) -> str:
+    return "–" if value is None else f"{value:.12g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,119 @@
+"""A table of text, and its forms: terminal, Markdown, LaTeX, CSV. Text stays text in each."""
+
+import dataclasses
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+import rich.box
+import rich.console
+import rich.table
+from rich.text import Text
+
+_LATEX = {
+    **{c: "\\" + c for c in "&%$#_{}"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+    "±": r"$\pm$",
+    "✗": r"$\times$",
+    "×": r"$\times$",
+    "α": r"$\alpha$",
+    "θ": r"$\theta$",
+    "‖": r"$\|$",
+    "²": r"$^2$",
+    "−": "$-$",
+    "–": "--",
+    "†": r"\dag{}",
+    "‡": r"\ddag{}",
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    title: str
+    caption: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+    def print(self) -> None:
+        table = rich.table.Table(title=Text(self.title), box=rich.box.SIMPLE_HEAD)
+        for name in self.header:
+            table.add_column(Text(name), overflow="fold")
+        for row in self.rows:
+            table.add_row(*map(Text, row))
+        terminal = rich.console.Console()
+        (terminal if terminal.is_terminal else rich.console.Console(width=200)).print(table)
+
+    def markdown(self) -> str:
+        def line(cells: Sequence[str]) -> str:
+            return "| " + " | ".join(map(_markdown, cells)) + " |"
+
+        grid = [line(self.header), "|" + "---|" * len(self.header), *map(line, self.rows)]
+        return "\n".join(
+            [f"## {_markdown(self.title)}", "", *grid, "", _markdown(self.caption), ""]
+        )
+
+    def latex(self) -> str:
+        """A document that compiles as it is; its `tabular` needs only booktabs."""
+
+        def line(cells: Sequence[str]) -> str:
+            return " & ".join(map(_latex, cells)) + r" \\"
+
+        return "\n".join(
+            [
+                r"\documentclass{article}",
+                r"\usepackage[margin=15mm]{geometry}",
+                r"\usepackage{booktabs,graphicx}",
+                r"\pagestyle{empty}",
+                r"\begin{document}",
+                rf"\section*{{{_latex(self.title)}}}",
+                r"\noindent " + _latex(self.caption),
+                r"\par\bigskip\small",
+                r"\sbox0{\begin{tabular}{" + "l" * len(self.header) + "}",
+                r"\toprule",
+                line(self.header),
+                r"\midrule",
+                *map(line, self.rows),
+                r"\bottomrule",
+                r"\end{tabular}}",
+                r"\noindent\ifdim\wd0>\linewidth\resizebox{\linewidth}{!}{\usebox0}\else\usebox0\fi",
+                r"\end{document}",
+                "",
+            ]
+        )
+
+
+def csv_text(frame: pd.DataFrame) -> str:
+    """CSV in which a spreadsheet takes no text for a formula."""
+
+    def inert(cell: Any) -> Any:
+        formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+        return f"'{cell}" if formula else cell
+
+    return frame.map(inert).rename(columns=inert).to_csv(index=False, lineterminator="\n")
+
+
+def _markdown(text: str) -> str:
+    # An underscore within a word is no emphasis, and stays readable.
+    escaped = re.sub(r"[\\`*\[\]|$~]|\b_|_\b", r"\\\g<0>", " ".join(text.split()))
+    return escaped.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+
+
+def _latex(text: str) -> str:
+    def one(c: str) -> str:
+        if c in _LATEX or c.isascii():
+            return _LATEX.get(c, c)
+        # pdfLaTeX knows the accented Latin letters, and stops at most other characters.
+        accented = ord(c) < 0x100 and unicodedata.decomposition(c)[:1].isdigit()
+        return c if accented else f"(U+{ord(c):04X})"
+
+    return "".join(map(one, " ".join(text.split())))

@@ -1,0 +1,163 @@
+"""The folder of a run: config.yaml, metrics.csv, summary.json."""
+
+import contextlib
+import csv
+import dataclasses
+import functools
+import io
+import math
+import re
+import shutil
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import filelock
+import yaml
+
+from hessavg import console
+from hessavg.errors import InputError
+from hessavg.files import read_json, write_json, write_text
+
+FORMAT = 1
+
+# The columns of metrics.csv that are not metrics.
+AXES = ("epoch", "step", "eec", "seconds", "batch_size")
+
+Row = dict[str, float]
+
+
+@dataclasses.dataclass(frozen=True)
+class RunFolder:
+    path: Path
+
+    @classmethod
+    def of(cls, results_dir: Path, name: str, run_hash: str) -> "RunFolder":
+        """The run with this hash. The name only helps people, so any existing one will do."""
+        runs = results_dir / "runs"
+        readable = re.sub(r"[^\w.-]+", "_", name)[:80]
+        return cls(next(runs.glob(f"*-{run_hash}"), runs / f"{readable}-{run_hash}"))
+
+    @property
+    def checkpoints(self) -> Path:
+        return self.path / "checkpoints"
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Waits until no other process works on this run."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        lock = filelock.FileLock(self.path / ".lock")
+        try:
+            lock.acquire(blocking=False)
+        except filelock.Timeout:
+            console.say(f"Another process works on {self.path.name}; waiting for it.")
+            lock.acquire()
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def start_over(self, invocation: str) -> None:
+        """Empties the folder, once for each invocation: a requeued job keeps its progress."""
+        marker = self.path / ".forced"
+        if marker.exists() and marker.read_text() == invocation:
+            return
+        (self.path / "summary.json").unlink(missing_ok=True)
+        for entry in self.path.glob("[!.]*"):
+            shutil.rmtree(entry) if entry.is_dir() else entry.unlink()
+        write_text(marker, invocation)
+
+    def is_complete(self) -> bool:
+        """Whether repeating the run would give the same again. A failed run is tried anew."""
+        summary = self.summary()
+        done = summary is not None and summary["status"] != "failed"
+        return done and (self.path / "metrics.csv").exists()
+
+    def begin(self, config: Mapping[str, Any], rows: Sequence[Row]) -> None:
+        """Starts or resumes: metrics.csv holds `rows`, and nothing written after them."""
+        (self.path / "summary.json").unlink(missing_ok=True)
+        write_text(self.path / "config.yaml", yaml.safe_dump(dict(config), sort_keys=False))
+        self.write_rows(rows)
+
+    def write_rows(self, rows: Sequence[Row]) -> None:
+        lines = [rows[0].keys(), *(row.values() for row in rows)] if rows else []
+        write_text(self.path / "metrics.csv", _csv(lines))
+
+    def append(self, row: Row) -> None:
+        with (self.path / "metrics.csv").open("a", encoding="utf-8", newline="") as file:
+            file.write(_csv([row.values()] if file.tell() else [row.keys(), row.values()]))
+
+    def finish(self, summary: Mapping[str, Any]) -> None:
+        write_json(self.path / "summary.json", {"format": FORMAT, **summary})
+
+    def summary(self) -> dict[str, Any] | None:
+        path = self.path / "summary.json"
+        return read_json(path, FORMAT) if path.exists() else None
+
+    def config(self) -> dict[str, Any]:
+        loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+        return yaml.load((self.path / "config.yaml").read_text(encoding="utf-8"), loader)
+
+    def columns(self) -> dict[str, list[float]]:
+        path = self.path / "metrics.csv"
+        try:
+            with path.open(encoding="utf-8-sig", newline="") as file:
+                return {
+                    name: list(map(float, cells))
+                    for name, *cells in zip(*csv.reader(file), strict=True)
+                }
+        except ValueError as error:
+            raise InputError(f"{path} is damaged. Repeat the run with force=true.") from error
+
+    def load(self) -> "Run | None":
+        summary = self.summary()
+        return summary and Run(self.config(), summary, self.columns())
+
+
+@dataclasses.dataclass(frozen=True)
+class Run:
+    """A run that has ended, in memory."""
+
+    config: Mapping[str, Any]
+    summary: Mapping[str, Any]
+    columns: Mapping[str, Sequence[float]]
+
+    @property
+    def status(self) -> str:
+        return self.summary["status"]
+
+    @functools.cached_property
+    def settings(self) -> dict[str, Any]:
+        """The config with dotted keys."""
+        return flatten(self.config)
+
+
+def flatten(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for key, value in config.items():
+        nested = isinstance(value, Mapping)
+        flat |= flatten(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}
+    return flat
+
+
+def ended_runs(results_dir: Path) -> Iterator[RunFolder]:
+    return (RunFolder(path.parent) for path in sorted(results_dir.glob("runs/*/summary.json")))
+
+
+def final_and_best(rows: Sequence[Row], maximize: Sequence[str]) -> dict[str, Row]:
+    metrics = [name for name in (rows[0] if rows else ()) if name not in AXES]
+
+    def best(name: str) -> float:
+        values = [row[name] for row in rows if math.isfinite(row[name])]
+        return (max if name in maximize else min)(values, default=math.nan)
+
+    return {
+        "final": {name: rows[-1][name] for name in metrics},
+        "best": {name: best(name) for name in metrics},
+    }
+
+
+def _csv(lines: Sequence[Any]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(lines)
+    return text.getvalue()

@@ -1,0 +1,1 @@
+"""One step, one loop, and what surrounds them: devices, checkpoints, cost, tracking."""

@@ -1,0 +1,126 @@
+"""The gradient of a batch of any size, and the batch size that the norm test asks for."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+
+from hessavg.optim.curvature import default_chunk
+from hessavg.problems.base import Batch, NoisyProblem, Problem, PyTree
+from hessavg.sampling.rows import window
+from hessavg.sampling.variance import LARGEST_SIZE, Metric, Moments, required_size, squared_norm
+from hessavg.training.devices import Layout
+
+# Rows whose gradient stands in for one sample, where BatchNorm rules out single rows.
+GROUP_ROWS = 8
+
+
+class Gradient(NamedTuple):
+    value: jax.Array
+    grads: PyTree
+    model_state: PyTree
+    work: jax.Array  # rows differentiated
+    required: Any = 0  # by the norm test
+
+
+@dataclasses.dataclass(frozen=True)
+class GradientBatch:
+    """The `count` rows of `order` from `start` on, computed `width` rows at a time.
+
+    Shapes are static, so a short last batch is filled with further rows of weight zero.
+    """
+
+    problem: Problem
+    layout: Layout
+    data: PyTree
+    order: jax.Array
+    start: jax.Array
+    count: jax.Array
+    size: jax.Array
+    key: jax.Array
+    width: int
+    accumulate: bool
+
+    def take(self, rows: jax.Array) -> PyTree:
+        return self.layout.split(self.problem._take(self.data, self.layout.split(rows)))
+
+    def loss(self, params: PyTree, state: PyTree, part: Any = 0) -> tuple[jax.Array, PyTree]:
+        """The share of micro-batch `part` in the batch's mean loss, and the new state."""
+        first = part * self.width
+        key = jax.random.fold_in(self.key, part) if self.accumulate else self.key
+        data = self.take(window(self.order, self.start + first, self.width))
+        losses, state = self.problem.loss(params, state, Batch(data, key, self.size))
+        return jnp.sum(
+            losses, where=first + jnp.arange(self.width) < self.count
+        ) / self.count, state
+
+    def gradient(self, params: PyTree, state: PyTree) -> Gradient:
+        def add(part: Any, sums: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+            (value, new), grads = jax.value_and_grad(self.loss, has_aux=True)(params, sums[1], part)
+            return optax.tree.add(sums[0], (value, grads)), new
+
+        sums = (jnp.zeros([]), optax.tree.zeros_like(params)), state
+        if self.accumulate:
+            sums = lax.fori_loop(0, -(-self.count // self.width), add, sums)
+        else:
+            sums = add(0, sums)
+        return Gradient(*sums[0], sums[1], self.count)
+
+    def tested_gradient(
+        self, params: PyTree, state: PyTree, theta: Any, iota: Any, metric: Metric
+    ) -> Gradient:
+        """The gradient, with the size that the norm test requires of the next batch."""
+        if isinstance(self.problem, NoisyProblem):
+            result = self.gradient(params, state)
+            exact = jax.grad(self.problem.noise_free_loss)(params, self.data)
+            error = squared_norm(optax.tree.sub(result.grads, exact), metric)
+            passed = error <= theta**2 * squared_norm(exact, metric) + iota
+            doubled = 2 * jnp.minimum(self.size, LARGEST_SIZE // 2)
+            return result._replace(work=2 * result.work, required=jnp.where(passed, 0, doubled))
+        if jax.tree.leaves(state):
+            result = self.gradient(params, state)
+            _, moments = self._moments(params, state, GROUP_ROWS, metric)
+            result = result._replace(work=result.work + GROUP_ROWS * moments.samples)
+            variance = GROUP_ROWS * moments.variance(metric)
+        else:  # The per-example gradients also give the batch's, at no extra work.
+            total, moments = self._moments(params, state, 1, metric)
+            result = Gradient(total / self.count, moments.mean(), state, self.count)
+            variance = moments.variance(metric)
+        norm_squared = squared_norm(result.grads, metric)
+        return result._replace(required=required_size(variance, norm_squared, theta, iota))
+
+    def _moments(
+        self, params: PyTree, state: PyTree, group: int, metric: Metric
+    ) -> tuple[jax.Array, Moments]:
+        """The summed loss, and the moments of the gradients, of all whole groups of rows."""
+        groups = self.count // group
+        chunk = max(1, min(default_chunk(optax.tree.size(params)), self.width // group))
+
+        def group_loss(params: PyTree, index: jax.Array) -> jax.Array:
+            data = self.problem._take(
+                self.data, window(self.order, self.start + index * group, group)
+            )
+            batch = Batch(data, jax.random.fold_in(self.key, index), self.size)
+            return self.problem.loss(params, state, batch)[0].mean()
+
+        def of_chunk(number: Any) -> tuple[jax.Array, Moments]:
+            indices = self.layout.split(number * chunk + jnp.arange(chunk))
+            values, grads = _map(lambda i: jax.value_and_grad(group_loss)(params, i), indices)
+            mask = indices < groups
+            return jnp.sum(values, where=mask), Moments.of(grads, mask, metric)
+
+        zero = optax.tree.zeros_like(jax.eval_shape(of_chunk, 0))
+        return lax.fori_loop(
+            0, -(-groups // chunk), lambda i, sums: optax.tree.add(sums, of_chunk(i)), zero
+        )
+
+
+def _map(fn: Callable[[jax.Array], PyTree], indices: jax.Array) -> PyTree:
+    """`vmap`, except over one index, where it would only turn convolutions into grouped ones."""
+    if len(indices) == 1:
+        return jax.tree.map(lambda x: x[None], fn(indices[0]))
+    return jax.vmap(fn)(indices)

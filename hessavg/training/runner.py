@@ -1,0 +1,144 @@
+"""Carries a task through the store: reuse or resume, checkpoints, tracking, the summary."""
+
+import contextlib
+import dataclasses
+import shutil
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+from hessavg import console
+from hessavg.errors import explain
+from hessavg.store.provenance import code_provenance
+from hessavg.store.runs import RunFolder, final_and_best
+from hessavg.store.weights import save_weights
+from hessavg.training import checkpoints, devices
+from hessavg.training.interrupts import Interrupts
+from hessavg.training.loop import Task, Trainer
+from hessavg.training.pace import Pace
+from hessavg.training.tracking import Tracker
+from hessavg.training.validation import check_combination
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """A task and its place in the store.
+
+    Attributes:
+        config: The resolved config, stored with the run.
+        identity: Entries for the summary that identify the run, such as its data's fingerprint.
+        force: The invocation that asks to start over, if any.
+    """
+
+    task: Task
+    folder: RunFolder
+    config: Mapping[str, Any]
+    identity: Mapping[str, Any]
+    tracker: Tracker
+    checkpoint_seconds: float
+    force: str | None
+    show_progress: bool
+
+
+def run(job: Job) -> bool:
+    """Brings the job's run to an end. Returns whether an earlier invocation had done so."""
+    leader = devices.is_leader()
+    with job.folder.locked() if leader else contextlib.nullcontext():
+        if leader and job.force:
+            job.folder.start_over(job.force)
+        if devices.largest_among_hosts([leader and job.folder.is_complete()])[0]:
+            job.tracker.replay()
+            return True
+        trainer = None
+        try:
+            trainer = Trainer(job.task)
+            check_combination(trainer)
+            checkpoints.restore(job.folder.checkpoints, trainer)
+            if leader:
+                job.folder.begin(job.config, trainer.position.history)
+            with job.tracker.session(trainer.position.history), Interrupts() as interrupts:
+                _train(job, trainer, interrupts)
+                if leader:
+                    _finish(job, trainer)
+        except Exception as error:
+            if leader:
+                with contextlib.suppress(OSError):  # the disk may be what failed
+                    job.folder.begin(job.config, trainer.position.history if trainer else [])
+                    reason = explain(error) or f"{type(error).__name__}: {error}"
+                    job.folder.finish(_summary(job, trainer, "failed") | {"error": reason})
+            raise
+    return False
+
+
+def _train(job: Job, trainer: Trainer, interrupts: Interrupts) -> None:
+    leader, name = devices.is_leader(), job.folder.path.name
+    if leader and trainer.position.step:
+        console.say(f"Resuming {name} at step {trainer.position.step:,}.")
+    pace = Pace(trainer)
+    steps, saved = 1, time.monotonic()
+    with console.progress_bar(leader and job.show_progress) as bar:
+        line = bar.add_task(name, total=job.task.epochs)
+        while True:
+            if (row := trainer.advance(steps)) and leader:
+                job.folder.append(row)
+                job.tracker.log(row, len(trainer.position.history) - 1)
+            if trainer.status:
+                return
+            bar.update(line, completed=trainer.epochs_done)
+            overdue = time.monotonic() - saved >= job.checkpoint_seconds
+            steps, overdue, signal = devices.largest_among_hosts(
+                [pace.next_steps() if leader else 0, overdue, interrupts.pending]
+            )
+            if overdue or signal:
+                checkpoints.save(job.folder.checkpoints, trainer)
+                saved = time.monotonic()
+            if signal:
+                console.say(f"Saved at step {trainer.position.step:,}; the same command resumes.")
+                interrupts.release(signal)
+
+
+def _finish(job: Job, trainer: Trainer) -> None:
+    assert trainer.status is not None
+    if trainer.status == "finished":
+        weights = {"params": trainer.state.params, "state": trainer.state.model_state}
+        leaves = jax.tree.leaves_with_path(weights)
+        save_weights(
+            job.folder.path, [(list(map(_key, path)), np.asarray(x)) for path, x in leaves]
+        )
+    # Rewritten whole and synced, so that a summary never vouches for rows that a crash lost.
+    job.folder.write_rows(trainer.position.history)
+    job.folder.finish(_summary(job, trainer, trainer.status))
+    shutil.rmtree(job.folder.checkpoints, ignore_errors=True)
+
+
+def _key(entry: Any) -> str | int:
+    key = next(getattr(entry, name) for name in ("key", "idx", "name") if hasattr(entry, name))
+    return key if isinstance(key, int) else str(key)
+
+
+def _summary(job: Job, trainer: Trainer | None, status: str) -> dict[str, Any]:
+    problem, mesh = job.task.problem, job.task.layout.mesh
+    history = trainer.position.history if trainer else []
+    last = history[-1] if history else {}
+    return {
+        "status": status,
+        "parameters": optax.tree.size(trainer.state.params) if trainer else None,
+        "eec": last.get("eec", 0),
+        "epochs": last.get("epoch", 0),
+        "steps": last.get("step", 0),
+        "seconds": last.get("seconds", 0),
+        "headline": problem.headline,
+        "maximize": list(problem.maximize),
+        **final_and_best(history, problem.maximize),
+        "provenance": {
+            **code_provenance(),
+            "device_kind": mesh.devices.flat[0].device_kind,
+            "devices": mesh.size,
+            "rows": {"train": problem._rows("train"), "test": problem._rows("test")},
+            **job.identity,
+        },
+    }

@@ -1,0 +1,160 @@
+"""Mirrors runs to Weights & Biases. The store is the record, so a fault here is only a warning."""
+
+import contextlib
+import dataclasses
+import os
+import uuid
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from hessavg import console
+from hessavg.files import read_json, write_json
+from hessavg.store.runs import AXES, Row, RunFolder
+
+FORMAT = 1
+
+_TIMEOUT_SECONDS = 30
+
+
+@dataclasses.dataclass(frozen=True)
+class Destination:
+    mode: str = "disabled"
+    project: str = "hessavg"
+    entity: str | None = None
+
+    def open(self, folder: Path, **options: Any) -> Any:
+        """A W&B run; an offline one, to be synced later, if the service cannot be had."""
+        os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+        import wandb
+
+        def init(mode: Any) -> Any:
+            settings = wandb.Settings(
+                silent=True,
+                console="off",
+                init_timeout=_TIMEOUT_SECONDS,
+                finish_timeout=4 * _TIMEOUT_SECONDS,
+            )
+            return wandb.init(
+                project=self.project,
+                entity=self.entity,
+                dir=folder,
+                mode=mode,
+                reinit="create_new",
+                resume="allow" if mode == "online" else None,
+                settings=settings,
+                **options,
+            )
+
+        if self.mode == "online":
+            try:
+                if not wandb.login(prompt=False, verify=False):
+                    raise PermissionError("not logged in; run wandb login")
+                return init("online")
+            except Exception as error:
+                console.warn(f"W&B is not available ({error}). Logging offline, under {folder}.")
+        return init("offline")
+
+
+@contextlib.contextmanager
+def _forgiving() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        console.warn(f"W&B failed, and the results are only stored locally: {error}")
+
+
+class Tracker:
+    """One W&B run for one stored run. Its id is kept in wandb.json, for resuming."""
+
+    def __init__(
+        self, destination: Destination, folder: RunFolder, config: Mapping[str, Any], group: str
+    ) -> None:
+        self._destination, self._folder = destination, folder
+        self._config, self._group = config, group
+        self._path = folder.path / "wandb.json"
+        self._run: Any = None
+
+    @contextlib.contextmanager
+    def session(self, history: Sequence[Row]) -> Iterator[None]:
+        """Opens the W&B run and catches up on `history`; at the end, marks the run's status."""
+        if self._destination.mode != "disabled":
+            with _forgiving():
+                self._open(history)
+        status = "interrupted"
+        try:
+            yield
+            status = (self._folder.summary() or {}).get("status", status)
+        except Exception:
+            status = "failed"
+            raise
+        finally:
+            if self._run is not None:
+                with _forgiving():
+                    self._close(status)
+
+    def log(self, row: Row, index: int) -> None:
+        if self._run is not None:
+            run, self._run = self._run, None  # stays None after a fault, so that it warns once
+            with _forgiving():
+                run.log(row, step=index, commit=True)
+                self._run = run
+
+    def replay(self) -> None:
+        """Sends a run that ended earlier, unless this destination has it."""
+        if self._destination.mode == "disabled":
+            return
+        with _forgiving():
+            if dataclasses.asdict(self._destination) not in self._notes()["sent"]:
+                columns = self._folder.columns()
+                rows = zip(*columns.values(), strict=True)
+                with self.session([dict(zip(columns, row, strict=True)) for row in rows]):
+                    pass
+
+    def _notes(self) -> dict[str, Any]:
+        if self._path.exists():
+            return read_json(self._path, FORMAT)
+        return {"format": FORMAT, "id": uuid.uuid4().hex[:16], "sent": []}
+
+    def _open(self, history: Sequence[Row]) -> None:
+        notes = self._notes()
+        write_json(self._path, notes)
+        self._run = run = self._destination.open(
+            self._folder.path,
+            id=notes["id"],
+            name=self._folder.path.name,
+            group=self._group,
+            job_type="train",
+            config=dict(self._config),
+        )
+        for axis in AXES:
+            run.define_metric(axis)
+        run.define_metric("*", step_metric="eec")
+        for index in range(run.step, len(history)):
+            self.log(history[index], index)
+
+    def _close(self, status: str) -> None:
+        run, self._run = self._run, None
+        reached = dataclasses.replace(
+            self._destination, mode="offline" if run.offline else "online"
+        )
+        run.summary["status"] = status
+        if status in ("diverged", "failed"):
+            run.tags = (*run.tags, status)
+        if status == "interrupted":
+            run.mark_preempting()
+        run.finish(exit_code=int(status != "finished"))
+        if status in ("finished", "diverged"):
+            notes = self._notes()
+            write_json(self._path, notes | {"sent": [*notes["sent"], dataclasses.asdict(reached)]})
+
+
+def log_sweep(destination: Destination, sweep: Path, table: Any, figure: Path) -> None:
+    """Logs a sweep's table, a data frame, and its figure to a run of the job type "summary"."""
+    if destination.mode == "disabled":
+        return
+    with _forgiving(), destination.open(sweep, name=sweep.name, job_type="summary") as run:
+        import wandb
+
+        pictures = {"figure": wandb.Image(str(figure))} if figure.exists() else {}
+        run.log({"table": wandb.Table(dataframe=table, allow_mixed_types=True), **pictures})
