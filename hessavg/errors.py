@@ -1,10 +1,25 @@
 """Failures that a user can mend. The commands print these without a traceback."""
 
+import contextlib
 import errno
+from collections.abc import Iterator
 
 
 class InputError(ValueError):
     """A setting or a file cannot be used. The message names the cause and the fix."""
+
+
+@contextlib.contextmanager
+def short_errors() -> Iterator[None]:
+    """Ends the program with a message in place of a traceback, where the user can mend it."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        raise SystemExit(130) from None
+    except Exception as error:
+        if (message := explain(error)) is None:
+            raise
+        raise SystemExit(f"Error: {message}") from None
 
 
 def explain(error: BaseException) -> str | None:

@@ -27,14 +27,23 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
         temporary.unlink(missing_ok=True)
 
 
-def write_text(path: Path, text: str) -> None:
+def write_bytes(path: Path, content: bytes) -> None:
     with replacing(path) as file:
-        file.write(text.encode())
+        file.write(content)
 
 
-def write_json(path: Path, content: Any, indent: int | None = 2) -> None:
-    """Writes strict JSON, with null for NaN and infinities."""
-    write_text(path, json.dumps(_finite(content), indent=indent, allow_nan=False) + "\n")
+def write_text(path: Path, text: str) -> None:
+    write_bytes(path, text.encode())
+
+
+def strict_json(content: Any, indent: int | None = None) -> str:
+    """JSON with null for NaN and infinities."""
+    separators = None if indent else (",", ":")
+    return json.dumps(_finite(content), indent=indent, separators=separators, allow_nan=False)
+
+
+def write_json(path: Path, content: Any) -> None:
+    write_text(path, strict_json(content, indent=2) + "\n")
 
 
 def read_json(path: Path, newest_format: int) -> dict[str, Any]:

@@ -1,8 +1,7 @@
 """Runs a task function as a Hydra application on this package's configs."""
 
-import contextlib
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import hydra
@@ -10,9 +9,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 
-from hessavg import console
 from hessavg.cli import workers
-from hessavg.errors import explain
 
 CONFIG_MODULE = "hessavg.conf"
 GROUPS = ("problem", "optimizer", "sampling")
@@ -59,18 +56,3 @@ def prepare_arguments(arguments: Sequence[str]) -> list[str]:
         return f"{'++' if grouped else ''}{key}={value}"
 
     return list(map(prepare, arguments))
-
-
-@contextlib.contextmanager
-def short_errors() -> Iterator[None]:
-    """Ends the program with a message in place of a traceback, where the user can mend it."""
-    try:
-        yield
-    except KeyboardInterrupt:
-        raise SystemExit(130) from None
-    except Exception as error:
-        message = str(error) if isinstance(error, HydraException) else explain(error)
-        if message is None:
-            raise
-        console.complain(message)
-        raise SystemExit(1) from None

@@ -21,6 +21,8 @@ from hessavg.problems.base import Problem
 from hessavg.sampling.cost import HessianCost
 from hessavg.sampling.rules import Sampling
 from hessavg.store.identity import fingerprint
+from hessavg.training.devices import Layout
+from hessavg.training.loop import Task
 from hessavg.training.optimizer import Optimizer
 from hessavg.training.validation import check_problem
 
@@ -28,6 +30,25 @@ from hessavg.training.validation import check_problem
 class LoadedProblem(NamedTuple):
     problem: Problem
     data_fingerprint: str
+
+
+def build_task(config: Mapping[str, Any]) -> Task:
+    layout = Layout.of(config["devices"])
+    optimizer, learning_rate = build_optimizer(config["optimizer"])
+    return Task(
+        problem=load_problem(config).problem,
+        optimizer=optimizer,
+        sampling=build_sampling(config["sampling"]),
+        layout=layout,
+        learning_rate=learning_rate,
+        seed=config["seed"],
+        epochs=config["epochs"],
+        eval_every=config["eval_every"],
+        micro_batch_size=config["micro_batch_size"],
+        decay_milestones=tuple(config["schedule"]["milestones"]),
+        decay_factor=config["schedule"]["factor"],
+        divergence_factor=config["divergence_factor"],
+    )
 
 
 def load_problem(config: Mapping[str, Any]) -> LoadedProblem:

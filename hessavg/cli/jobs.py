@@ -16,7 +16,6 @@ from hessavg.store import identity
 from hessavg.store.runs import RunFolder
 from hessavg.store.sweeps import Outcome, write_outcome
 from hessavg.training import devices, runner
-from hessavg.training.loop import Task
 from hessavg.training.tracking import Destination, Tracker
 
 
@@ -48,23 +47,8 @@ def execute(config: dict[str, Any], hydra: Any, label: str) -> None:
 
 
 def _build(config: dict[str, Any], invocation: str, show_progress: bool) -> runner.Job:
-    layout = devices.Layout.of(config["devices"])
-    problem, data_fingerprint = components.load_problem(config)
-    optimizer, learning_rate = components.build_optimizer(config["optimizer"])
-    task = Task(
-        problem=problem,
-        optimizer=optimizer,
-        sampling=components.build_sampling(config["sampling"]),
-        layout=layout,
-        learning_rate=learning_rate,
-        seed=config["seed"],
-        epochs=config["epochs"],
-        eval_every=config["eval_every"],
-        micro_batch_size=config["micro_batch_size"],
-        decay_milestones=tuple(config["schedule"]["milestones"]),
-        decay_factor=config["schedule"]["factor"],
-        divergence_factor=config["divergence_factor"],
-    )
+    task = components.build_task(config)
+    data_fingerprint = components.load_problem(config).data_fingerprint
     fingerprints = data_fingerprint, components.code_fingerprint(config)
     run_hash = identity.run_hash(config, *fingerprints)
     name = _name(config)

@@ -79,6 +79,7 @@ class Recipe(_Section):
     batch_size: Any = None
     micro_batch_size: Any = None
     b2: Any = None
+    rank: Any = None
     learning_rate: dict[str, Any] = {}
     schedule: dict[Literal["milestones", "factor"], Any] = {}
     geometric: dict[Literal["milestones", "factor", "max_batch_size"], Any] = {}

@@ -6,16 +6,16 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from hydra import compose
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
 from hydra.experimental.callback import Callback
-from omegaconf import DictConfig, open_dict
+from omegaconf import DictConfig
 
 from hessavg import console
 from hessavg.cli import configs
-from hessavg.cli.app import GROUPS, short_errors
+from hessavg.cli.app import GROUPS
+from hessavg.errors import short_errors
 from hessavg.store.sweeps import read_outcomes
 from hessavg.training import devices
 from hessavg.training.tracking import Destination, log_sweep
@@ -26,14 +26,14 @@ class SweepCallback(Callback):
 
     def on_run_start(self, config: DictConfig, **kwargs: Any) -> None:
         with _fatal_errors():
-            _check(list(config.hydra.overrides.task), kwargs["config_name"])
+            configs.of_overrides(list(config.hydra.overrides.task), kwargs["config_name"])
             _make_folder(config.hydra.run.dir)
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         with _fatal_errors():
             (jobs,) = BasicSweeper.split_arguments(_overrides(config), None)
             for overrides in jobs:
-                _check(overrides, kwargs["config_name"])
+                configs.of_overrides(overrides, kwargs["config_name"])
             _make_folder(config.hydra.sweep.dir)
 
     def on_run_end(self, config: DictConfig, **kwargs: Any) -> None:
@@ -60,13 +60,6 @@ def _fatal_errors() -> Iterator[None]:
 def _overrides(config: DictConfig) -> list[Override]:
     from_file = [f"{k}={v}" for k, v in (config.hydra.sweeper.get("params") or {}).items()]
     return OverridesParser.create().parse_overrides([*from_file, *config.hydra.overrides.task])
-
-
-def _check(overrides: list[str], config_name: str) -> None:
-    composed = compose(config_name, overrides, return_hydra_config=True)
-    with open_dict(composed):
-        hydra = composed.pop("hydra")
-    configs.resolve(composed, hydra.runtime)
 
 
 def _make_folder(path: str) -> None:

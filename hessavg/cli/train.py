@@ -5,7 +5,8 @@ import sys
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from hessavg.cli.app import run_app, short_errors
+from hessavg.cli.app import run_app
+from hessavg.errors import short_errors
 
 
 def main() -> None:

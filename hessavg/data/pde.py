@@ -16,6 +16,7 @@ import filelock
 import joblib
 import numpy as np
 import threadpoolctl
+from joblib.externals import loky
 from scipy import linalg
 
 from hessavg import console
@@ -79,7 +80,9 @@ def _generate(settings: Settings, folder: Path, workers: int | None) -> tuple[Sp
 
         def solve(chunks: list[_Chunk], basis: np.ndarray | None) -> Iterator[Split]:
             jobs = (joblib.delayed(_solve_chunk)(c, settings.cells, basis) for c in chunks)
-            for part in joblib.Parallel(workers or -1, return_as="generator")(jobs):
+            for part in joblib.Parallel(workers or -1, return_as="generator", max_nbytes=None)(
+                jobs
+            ):
                 bar.advance(task)
                 yield part
 
@@ -88,6 +91,8 @@ def _generate(settings: Settings, folder: Path, workers: int | None) -> tuple[Sp
         basis = _derivative_informed_basis(parts, root, settings.inputs)
         parts = [_project(part, basis) for part in parts]
         parts += solve(chunks[len(leading) :], basis)
+    if joblib.effective_n_jobs(workers or -1) > 1:
+        loky.get_reusable_executor(reuse=True).shutdown()  # idle workers would hold memory
 
     def gather(split: str) -> Split:
         own = [part for part, chunk in zip(parts, chunks, strict=True) if chunk.split == split]

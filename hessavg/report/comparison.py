@@ -2,7 +2,7 @@
 
 import collections
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from hessavg.report.curves import EEC_LABEL, Line, Panel
@@ -110,17 +110,22 @@ class Comparison:
         return ", ".join([values[0], *(f"{_short(k)}={v}" for k, v in pairs if v != "–")])
 
 
-def compare(runs: Sequence[Run], keys: Sequence[str]) -> list[Comparison]:
-    """One comparison for each problem and data set, with a column for each of `keys`."""
-    keys = list(dict.fromkeys([*_ALWAYS, *(key for key in keys if key != "seed")]))
-    problems: dict[str, dict[tuple[str, ...], list[Run]]] = {}
+def compare(
+    runs: Sequence[Run], keys_of: Callable[[Sequence[Run]], Sequence[str]]
+) -> list[Comparison]:
+    """One comparison for each problem and data set, with the columns `keys_of(its runs)`."""
+    problems = collections.defaultdict(list)
     for run in runs:
-        groups = problems.setdefault(_title(run), collections.defaultdict(list))
-        groups[tuple(_text(run.settings.get(key)) for key in keys)].append(run)
-    return [
-        Comparison(title, keys, {values: Seeds(runs) for values, runs in groups.items()})
-        for title, groups in problems.items()
-    ]
+        problems[_title(run)].append(run)
+
+    def comparison(title: str, runs: list[Run]) -> Comparison:
+        keys = [key for key in dict.fromkeys([*_ALWAYS, *keys_of(runs)]) if key != "seed"]
+        groups = collections.defaultdict(list)
+        for run in runs:
+            groups[tuple(_text(run.settings.get(key)) for key in keys)].append(run)
+        return Comparison(title, keys, {values: Seeds(own) for values, own in groups.items()})
+
+    return [comparison(title, own) for title, own in problems.items()]
 
 
 def target_table(title: str, methods: dict[str, Seeds], metric: str, maximize: bool) -> Table:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from hessavg.files import replacing, write_text
+from hessavg.files import write_bytes, write_text
 from hessavg.report import curves
 from hessavg.report.comparison import compare
 from hessavg.report.table import csv_text
@@ -16,7 +16,7 @@ from hessavg.store.sweeps import Outcome
 
 def report_sweep(sweep: Path, outcomes: Sequence[Outcome], keys: Sequence[str]) -> pd.DataFrame:
     """Prints the table and writes table.md, table.csv and eec.png. Returns the table's numbers."""
-    comparisons = compare([_run(outcome) for outcome in outcomes], keys)
+    comparisons = compare([_run(outcome) for outcome in outcomes], lambda _: keys)
     tables = [comparison.table() for comparison in comparisons]
     for table in tables:
         table.print()
@@ -24,8 +24,7 @@ def report_sweep(sweep: Path, outcomes: Sequence[Outcome], keys: Sequence[str]) 
     frame = pd.DataFrame([record for c in comparisons for record in c.records()])
     write_text(sweep / "table.csv", csv_text(frame))
     if panels := [panel for c in comparisons if (panel := c.panel()).lines]:
-        with replacing(sweep / "eec.png") as file:
-            file.write(curves.render(curves.draw(panels), "png"))
+        write_bytes(sweep / "eec.png", curves.render(curves.draw(panels), "png"))
     return frame
 
 

@@ -13,7 +13,7 @@ ALGORITHM_VERSION = 1
 NAMED_DATASETS = ("breast_cancer", "mushrooms", "ijcnn1")
 
 # The keys that decide a result, and those within them that do not.
-_DECIDING = (
+DECIDING_KEYS = (
     "problem",
     "optimizer",
     "sampling",
@@ -38,7 +38,7 @@ def deciding_settings(config: Mapping[str, Any]) -> dict[str, Any]:
 
     Nulls are left out, so that a later key with the default null keeps old runs reusable.
     """
-    settings = _without_nulls({key: config[key] for key in _DECIDING})
+    settings = _without_nulls({key: config[key] for key in DECIDING_KEYS})
     if settings["problem"]["_target_"].startswith("hessavg."):
         for group, key in _INCIDENTAL:
             settings[group].pop(key, None)

@@ -140,8 +140,13 @@ def flatten(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def ended_runs(results_dir: Path) -> Iterator[RunFolder]:
-    return (RunFolder(path.parent) for path in sorted(results_dir.glob("runs/*/summary.json")))
+def ended_runs(results_dir: Path) -> Iterator[tuple[RunFolder, dict[str, Any]]]:
+    """Each run that has a summary, with it. A damaged one is passed over with a warning."""
+    for path in sorted(results_dir.glob("runs/*/summary.json")):
+        try:
+            yield RunFolder(path.parent), read_json(path, FORMAT)
+        except InputError as error:
+            console.warn(str(error))
 
 
 def final_and_best(rows: Sequence[Row], maximize: Sequence[str]) -> dict[str, Row]:

@@ -3,7 +3,7 @@ learning_rate: ${oc.select:problem.recipe.learning_rate.dan2,0.01}
 averaging: exponential
 b2: ${oc.select:problem.recipe.b2,0.999}
 damping: 1.0e-4
-rank: 1
+rank: ${oc.select:problem.recipe.rank,1}
 update_every: 1
 warmup_steps: null  # the first epoch
 probes: fresh

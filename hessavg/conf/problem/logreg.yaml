@@ -8,6 +8,6 @@ diagnostics: false
 
 recipe:
   epochs: 100
-  learning_rate: {dan: 0.1, dan2: 0.1, adahessian: 0.1, fan: 0.1, newton: 0.001, adam: 0.01, sgd: 0.1}
+  learning_rate: {dan: 0.03, dan2: 0.03, adahessian: 0.03, fan: 0.03, newton: 0.003, adam: 0.01, sgd: 0.1}
   geometric:
     max_batch_size: "${hessavg.lookup:${problem.dataset},{mushrooms: 5500}}"

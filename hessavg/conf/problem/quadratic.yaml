@@ -9,6 +9,7 @@ recipe:
   precision: float64
   batch_size: 1
   b2: 0.99
+  rank: exact
   learning_rate: {dan: 0.1, dan2: 0.1, adahessian: 0.1, fan: 0.01, newton: 1.0e-3, adam: 0.01, sgd: 1.0e-5}
   geometric:
     factor: 2

@@ -1,0 +1,54 @@
+"""The page for any results folder: its runs by problem, and the paper's results if it has them."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from hessavg import console
+from hessavg.errors import InputError
+from hessavg.report import curves
+from hessavg.report.comparison import compare
+from hessavg.report.page import Picture, Section, render_page
+from hessavg.report.paper import publish
+from hessavg.store.identity import deciding_settings
+from hessavg.store.records import read_records
+from hessavg.store.runs import Run, ended_runs, flatten
+
+
+def folder_page(results_dir: Path) -> str:
+    records = read_records(results_dir)
+    recorded = {run.summary["provenance"]["settings_key"] for run in records.values()}
+    runs = []
+    for folder, summary in ended_runs(results_dir):
+        try:
+            if summary["provenance"]["settings_key"] not in recorded:
+                runs.append(Run(folder.config(), summary, folder.columns()))
+        except (InputError, OSError) as error:
+            console.warn(f"{folder.path.name} is left out: {error}")
+    if not (runs or records):
+        raise InputError(f"{results_dir} holds no runs. Name the results_dir of hessavg-train.")
+    sections, verdicts = publish.contents(records) if records else ([], [])
+    for comparison in compare(runs, _varying_keys):
+        section = Section(
+            comparison.title, [comparison.table()], targets=[comparison.target_table()]
+        )
+        if (panel := comparison.panel()).lines:
+            png = curves.render(curves.draw([panel]), "png")
+            section.pictures.append(Picture(comparison.title, png))
+        sections.append(section)
+    return render_page(publish.TITLE if records else "hessavg results", sections, verdicts, [])
+
+
+def _varying_keys(runs: Sequence[Run]) -> list[str]:
+    """The keys that tell runs apart, without those that only follow from a group's option."""
+    settings = [flatten(deciding_settings(run.config)) for run in runs]
+
+    def varies(key: str) -> bool:
+        option = f"{key.partition('.')[0]}.name"
+        seen: dict[object, set[str]] = {}
+        for own in settings:
+            seen.setdefault(None if key == option else own.get(option), set()).add(
+                repr(own.get(key))
+            )
+        return any(len(values) > 1 for values in seen.values())
+
+    return list(filter(varies, dict.fromkeys(key for own in settings for key in own)))

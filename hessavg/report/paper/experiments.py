@@ -1,0 +1,141 @@
+"""The format of the files in experiments/."""
+
+import functools
+from collections.abc import Iterator
+from importlib import resources
+from typing import Any, Literal
+
+import pydantic
+import yaml
+
+Settings = dict[str, Any]
+Field = Literal["method", "learning_rate", "rank", "column"]
+Selector = dict[Field, list[Any]]
+Statistic = Literal["final", "best", "slope", "early_contraction", "late_contraction", "step_time"]
+
+
+class _Model(pydantic.BaseModel):
+    model_config = pydantic.ConfigDict(extra="forbid", frozen=True)
+
+
+class Rows(_Model):
+    """A row for each step size and rank. `published` has an entry for each column: a value, one
+    for each rank, or None where the paper has no cell."""
+
+    method: str
+    learning_rate: float | list[float]
+    rank: int | list[int] | None = None
+    epochs: int | None = None
+    published: list[str | list[str | None] | None] | None = None
+
+
+class Column(_Model):
+    label: str
+    settings: Settings = {}
+    metric: str = "objective"
+    statistic: Statistic = "final"
+    parameters: int = 0  # for the planned cost of dense Hessians and exact diagonals
+
+    @property
+    def maximize(self) -> bool:
+        return self.metric == "test_accuracy"
+
+
+class Part(_Model):
+    """One table: a scale or a definition of an experiment.
+
+    Attributes:
+        scale: The SCALE that runs it; None for all.
+        reduced: Smaller than the paper's, so never shown beside published values.
+        tune: Only the best step size of each method gets more than the first seed.
+        alone: It measures time, so its runs never share the machine.
+        ranks: Keeps only these ranks of the experiment's rows.
+        seconds_per_eec: A rough figure for two CPU cores, for runs that nobody has timed.
+    """
+
+    name: str
+    title: str
+    caption: str
+    seeds: list[int]
+    settings: Settings
+    columns: list[Column]
+    seconds_per_eec: float
+    rows: list[Rows] | None = None
+    scale: Literal["cpu", "paper"] | None = None
+    reduced: bool = False
+    tune: bool = False
+    alone: bool = False
+    show_cost: bool = False
+    ranks: list[int] | None = None
+    style: str = ".2f"
+
+
+class PanelSpec(_Model):
+    """The cells of a column that match `only`, or the `best` methods at their best settings."""
+
+    part: str
+    column: str | None = None
+    only: Selector = {}
+    best: int | None = None
+    axis: Literal["eec", "step", "rank"] = "eec"
+    log_x: bool = False
+
+
+class FigureSpec(_Model):
+    name: str
+    caption: str
+    panels: list[PanelSpec]
+
+
+class Claim(_Model):
+    """A rule on the cells `a` and `b`, which must hold for each combination of the fields `by`."""
+
+    text: str
+    rule: Literal["better", "not_worse", "diverges", "larger_steps", "close", "flat", "near"]
+    a: Selector
+    b: Selector | None = None
+    by: list[Field] = []
+    value: float = 0.0
+    tolerance: float = 0.0
+    needs_gpu: bool = False
+    parts: list[str] | None = None  # by default, all of the experiment's
+
+
+class Experiment(_Model):
+    name: str
+    title: str
+    methods: dict[str, Settings] = {}
+    rows: list[Rows] = []
+    published_ranking: list[tuple[str, float, str]] = []
+    parts: list[Part] = []
+    figures: list[FigureSpec] = []
+    claims: list[Claim] = []
+
+    def part_names(self) -> Iterator[str]:
+        """Its own parts, and those that its figures draw."""
+        yield from (part.name for part in self.parts)
+        yield from (panel.part for figure in self.figures for panel in figure.panels)
+
+
+# In the paper's order, then the two that it lacks.
+_NAMES = (
+    "quadratic",
+    "quadratic_curves",
+    "logistic",
+    "cifar",
+    "cifar_cost",
+    "cifar_curves",
+    "pde",
+    "product_time",
+    "rates",
+    "probes",
+)
+
+
+@functools.cache
+def load_experiments() -> dict[str, Experiment]:
+    folder = resources.files("hessavg") / "experiments"
+    return {
+        name: Experiment(name=name, **yaml.safe_load((folder / f"{name}.yaml").read_bytes()))
+        for name in _NAMES
+    }

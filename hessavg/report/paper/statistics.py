@@ -1,0 +1,36 @@
+"""The number that a table's cell takes from each of its runs."""
+
+import numpy as np
+
+from hessavg.report.paper.experiments import Column
+from hessavg.store.runs import Run
+
+LABELS = {
+    "final": "final",
+    "best": "best epoch",
+    "slope": "fitted",
+    "early_contraction": "contraction",
+    "late_contraction": "contraction",
+    "step_time": "ms",
+}
+
+# Below this distance, rounding takes over from the method.
+_DISTANCE_FLOOR = 1e-11
+
+
+def statistic(run: Run, column: Column) -> float | None:
+    if column.statistic in ("final", "best"):
+        value = run.summary[column.statistic][column.metric]
+        return 100 * value if column.maximize else value  # accuracy, in percent
+    if column.statistic == "step_time":
+        return 1000 * run.summary["seconds"] / run.summary["steps"]
+    steps, values = (np.array(run.columns[name], float) for name in ("step", column.metric))
+    if column.statistic == "slope":
+        late = steps >= steps[-1] / 10
+        return np.polyfit(np.log(steps[late]), np.log(values[late]), 1)[0]
+    above = np.minimum.accumulate(values) > _DISTANCE_FLOOR
+    steps, logs = steps[above], np.log(values[above])
+    half = steps[-1] / 2
+    middle = np.interp(half, steps, logs)
+    change = middle - logs[0] if column.statistic == "early_contraction" else logs[-1] - middle
+    return float(np.exp(change / half)) if half else None

@@ -1,0 +1,132 @@
+"""The tables of a part, in the paper's layout, and the numbers behind them."""
+
+import itertools
+
+import pandas as pd
+
+from hessavg.report.comparison import target_table
+from hessavg.report.paper.grid import Cell, Grid, Row, best_of_each_method, grouped
+from hessavg.report.paper.statistics import LABELS
+from hessavg.report.table import Table
+from hessavg.sampling.cost import paper_eec
+
+
+def tables(grid: Grid) -> dict[str, Table]:
+    """By file name. The paper ranks the quadratic's ten best cells; the rest follow apart."""
+    name = grid.part.name
+    if grid.experiment.published_ranking:
+        return {name: _ranking(grid), f"{name}_all": _by_step_size(grid)}
+    return {name: _by_column(grid)}
+
+
+def numbers(grid: Grid) -> pd.DataFrame:
+    ranked = {(m, rate): value for m, rate, value in reversed(grid.experiment.published_ranking)}
+    return pd.DataFrame(
+        {
+            **cell.row._asdict(),
+            **({"eec_formula": _formula(cell)} if grid.part.show_cost else {}),
+            "column": cell.column.label,
+            "metric": cell.column.metric,
+            "statistic": cell.column.statistic,
+            "reduced": grid.part.reduced,
+            "mean": cell.estimate.mean,
+            "std": cell.estimate.spread,
+            "finished": cell.seeds.count("finished"),
+            "diverged": cell.seeds.count("diverged"),
+            "not_run": len(cell.seed_values) - len(cell.seeds.runs),
+            "eec": cell.seeds.total("eec").mean,
+            "published": cell.published or ranked.get((cell.row.method, cell.row.learning_rate)),
+        }
+        for cell in grid.cells
+    ).convert_dtypes()
+
+
+def targets(grid: Grid) -> list[Table]:
+    """For each column, the cost to a common target of each method at its best setting."""
+    found = []
+    for cells in grouped(grid.cells, ["column"]).values():
+        column = cells[0].column
+        if column.statistic in ("final", "best") and all(cell.complete for cell in cells):
+            methods = {str(cell.row): cell.seeds for cell in best_of_each_method(cells)}
+            title = f"{grid.part.title}: {column.label}"
+            found.append(target_table(title, methods, column.metric, column.maximize))
+    return found
+
+
+def _by_column(grid: Grid) -> Table:
+    part = grid.part
+    fields = [f for f in Row._fields if any(cell.field(f) is not None for cell in grid.cells)]
+    published = any(cell.published for cell in grid.cells)
+    header = ["α" if field == "learning_rate" else field for field in fields]
+    header += ["E.E.C. (formula)", "E.E.C. (counted)"] if part.show_cost else []
+    for column in part.columns:
+        header += [f"{column.label} ({LABELS[column.statistic]})", *["published"] * published]
+    rows = []
+    for cells in grouped(grid.cells, Row._fields).values():
+        line = [_label(cells[0].field(field)) for field in fields]
+        if part.show_cost:
+            counted = [run.summary["eec"] for cell in cells for run in cell.seeds.finished]
+            line += [f"{_formula(cells[0]):g}", f"{counted[0]:.1f}" if counted else "–"]
+        for column in part.columns:
+            cell = next((cell for cell in cells if cell.column == column), None)
+            line.append(_ours(cell, part.style) if cell else "")
+            if published:
+                line.append((cell and cell.published or "").replace("diverged", "✗"))
+        rows.append(line)
+    return Table(part.title, _caption(grid), header, rows)
+
+
+def _ranking(grid: Grid) -> Table:
+    ours = sorted((cell for cell in grid.cells if cell.seeds.runs), key=lambda cell: cell.score)
+    ranking = grid.experiment.published_ranking
+    rows = []
+    for place, cell, (method, rate, value) in zip(itertools.count(1), ours + [None] * 10, ranking):
+        own = ["", "", "not run"]
+        if cell:
+            own = [cell.row.method, _label(cell.row.learning_rate), _ours(cell, grid.part.style)]
+        rows.append([str(place), *own, method, _label(rate), value])
+    header = ["place", "method", "α", "objective (final)", "published method", "α", "published"]
+    return Table(grid.part.title, _caption(grid), header, rows)
+
+
+def _by_step_size(grid: Grid) -> Table:
+    methods = grouped(grid.cells, ["method"])
+    header = [
+        "method",
+        *(f"α {rate:g} (final)" for (rate,) in grouped(grid.cells, ["learning_rate"])),
+    ]
+    rows = [
+        [m, *(_ours(cell, grid.part.style) for cell in cells)] for (m,), cells in methods.items()
+    ]
+    return Table(f"{grid.part.title}: all cells", _caption(grid), header, rows)
+
+
+def _ours(cell: Cell, style: str) -> str:
+    have, diverged = len(cell.seeds.runs), cell.seeds.count("diverged")
+    if not have:
+        return "not run"
+    pieces = [cell.estimate.text(style)] if have > diverged else []
+    pieces += [f"✗ {diverged}/{have}"] if diverged else []
+    pieces += [] if cell.complete else [f"{have} of {len(cell.seed_values)} seeds run"]
+    return ", ".join(pieces)
+
+
+def _formula(cell: Cell) -> float:
+    every = cell.settings.get("optimizer.update_every?", 1)
+    return paper_eec(cell.row.epochs or 0, cell.row.rank or 0, every)
+
+
+def _caption(grid: Grid) -> str:
+    part, count = grid.part, len(grid.part.seeds)
+    seeds = f"Mean ± standard deviation over {count} seeds." if count > 1 else "One seed."
+    if part.tune:
+        seeds = (
+            f"One seed; each method's best step size, by its test result, has {count} seeds "
+            "(mean ± standard deviation)."
+        )
+    reduced = "Reduced run, not comparable with the published values. " if part.reduced else ""
+    return f"{reduced}{part.caption} {seeds} ✗ counts diverged seeds."
+
+
+def _label(value: object) -> str:
+    return "–" if value is None else f"{value:g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,54 @@
+"""Runs the benchmarks in turn, and prints medians, ratios and peak memory. Run it alone."""
+
+import argparse
+import multiprocessing
+from collections.abc import Sequence
+
+from hessavg import console
+from hessavg.errors import InputError
+from scripts.bench import commands, steps
+
+SUITES = {
+    suite.__name__: suite
+    for suite in (
+        commands.sweep,
+        steps.mushrooms,
+        steps.pde,
+        steps.resnet,
+        commands.memory,
+        commands.scaling,
+    )
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=SUITES, default=list(SUITES))
+    parser.add_argument("--data-dir")
+    parser.add_argument("--rounds", type=int, default=7)
+    options = parser.parse_args()
+    common = ["cache_dir=results/cache"]
+    if options.data_dir:
+        common.append(f"data_dir={options.data_dir}")
+    print(f"{'measurement':<54}{'median (range)':<36}target", flush=True)
+    for name in options.only:
+        # A process for each suite, so that none inherits another's memory.
+        child = multiprocessing.get_context("fork").Process(
+            target=_run, args=(name, common, options.rounds)
+        )
+        child.start()
+        child.join()
+        if child.exitcode:
+            raise SystemExit(f"The suite {name} failed.")
+
+
+def _run(name: str, common: Sequence[str], rounds: int) -> None:
+    try:
+        for what, figure, target in SUITES[name](common, rounds):
+            print(f"{what:<54}{figure:<36}{target}", flush=True)
+    except InputError as error:
+        console.warn(f"{name} was not measured: {error}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,87 @@
+"""Wall time and peak memory of whole commands, each in a new process with an empty store."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from scripts.bench.steps import Line
+
+
+class Usage(NamedTuple):
+    wall: float
+    stepping: float  # the runs' own clock, without start-up, compilation and evaluation
+    gigabytes: float
+
+
+def sweep(common: Sequence[str], rounds: int) -> Iterator[Line]:
+    usages = [_train(["-m", "optimizer=dan,adam", "seed=0,1"]) for _ in range(min(rounds, 3))]
+    yield "headline sweep, cold caches", f"{np.median([u.wall for u in usages]):.1f} s", "< 30 s"
+
+
+def memory(common: Sequence[str], rounds: int) -> Iterator[Line]:
+    pde = ["problem=pde", "problem.loss=h1", "problem.n_train=256", "problem.n_test=32"]
+    resnet = ["problem=cifar10", "problem.n_train=32", "problem.n_test=32"]
+    _train([*common, *pde, "epochs=1", "optimizer=sgd"])  # generates the data, if need be
+    for name, problem in (("PDE h1", pde), ("paper ResNet", resnet)):
+        # Compiled anew, since loading one of them from the cache would skew the ratio.
+        low, high = (
+            _train([*common, *problem, "epochs=1", f"optimizer.rank={rank}"]).gigabytes
+            for rank in (1, 40)
+        )
+        figure = f"{high / low:.2f} ({high:.2f} / {low:.2f} GB)"
+        yield f"{name}: peak memory, rank 40 / rank 1", figure, "≤ 1.5"
+
+
+def scaling(common: Sequence[str], rounds: int) -> Iterator[Line]:
+    def usage(path: Path, epochs: int) -> Usage:
+        runs = [_train([f"problem.dataset={path}", f"epochs={epochs}"]) for _ in range(3)]
+        return Usage(*np.median(runs, axis=0))
+
+    with tempfile.TemporaryDirectory() as folder:
+        small, large = (_libsvm(Path(folder), rows, 100, 20) for rows in (20_000, 200_000))
+        base = usage(small, 50)
+        for name, more in (("rows", usage(large, 50)), ("epochs", usage(small, 500))):
+            times = (
+                f"steps {more.stepping / base.stepping:.1f}, command {more.wall / base.wall:.1f}"
+            )
+            yield f"logreg, 10 × the {name}: time ratio", times, "≤ 11"
+            growth = f"{base.gigabytes:.2f} to {more.gigabytes:.2f} GB"
+            yield f"logreg, 10 × the {name}: peak memory", growth, "grows by the data"
+        wide = _train([f"problem.dataset={_libsvm(Path(folder), 20_000, 50_000, 50)}", "epochs=3"])
+        yield "logreg, 20,000 × 50,000 sparse: peak memory", f"{wide.gigabytes:.2f} GB", "< 2 GB"
+
+
+def _libsvm(folder: Path, rows: int, features: int, nonzeros: int) -> Path:
+    random = np.random.default_rng(0)
+    truth, stride = random.standard_normal(features), features // nonzeros
+    columns = stride * np.arange(nonzeros) + random.integers(stride, size=(rows, nonzeros))
+    labels = truth[columns].sum(1) + random.logistic(size=rows) > 0
+    path = folder / f"{rows}x{features}.svm"
+    with path.open("w") as file:
+        for label, row in zip(labels, columns + 1, strict=True):
+            print(int(label), *(f"{column}:1" for column in row), file=file)
+    return path
+
+
+def _train(arguments: Sequence[str]) -> Usage:
+    with tempfile.TemporaryDirectory() as results:
+        command = [sys.executable, "train.py", *arguments, f"results_dir={results}"]
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{results}/jax"}
+        started = time.perf_counter()
+        quiet = subprocess.DEVNULL
+        child = subprocess.Popen(command, stdout=quiet, stderr=quiet, env=environment)
+        _, child.returncode, usage = os.wait4(child.pid, 0)
+        wall = time.perf_counter() - started
+        if child.returncode:
+            raise subprocess.CalledProcessError(child.returncode, command)
+        summaries = [json.loads(p.read_text()) for p in Path(results).glob("runs/*/summary.json")]
+    unit = 1 if sys.platform == "darwin" else 1024
+    return Usage(wall, sum(s["seconds"] for s in summaries), usage.ru_maxrss * unit / 1e9)

@@ -1,0 +1,125 @@
+"""The time of a step: ours and its peers, taking turns so that they share the machine's noise."""
+
+import statistics
+import time
+from collections.abc import Generator, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import optax
+
+from hessavg.cli import components, configs
+from hessavg.cli.app import prepare_arguments
+from hessavg.training.loop import Task, Trainer
+from scripts.bench.peers import Stepper, baseline_stepper, optax_stepper
+
+Line = tuple[str, str, str]  # what, the figure, its target
+Times = dict[str, list[float]]
+
+
+class Case(NamedTuple):
+    stepper: Stepper
+    steps: int  # timed at a stretch
+
+
+def resnet(common: Sequence[str], rounds: int) -> Iterator[Line]:
+    def task(*overrides: str) -> Task:
+        return _task([*common, "problem=cifar10", "problem.n_train=3200", *overrides])
+
+    problem = task().problem
+    cases = {
+        "bare Adam": Case(optax_stepper(problem, optax.adam(1e-3)), 2),
+        "Adam": Case(_ours(task("optimizer=adam")), 2),
+        "Dan": Case(_ours(task()), 1),
+        "Dan every 10": Case(
+            _ours(task("optimizer.update_every=10", "optimizer.warmup_steps=0")), 10
+        ),
+        "Sophia": Case(optax_stepper(problem, optax.contrib.sophia(1e-4, update_interval=1)), 1),
+        "baseline Dan": Case(baseline_stepper(problem, 1, 0.01), 1),
+    }
+    times = yield from _race("paper ResNet", cases, rounds)
+    yield _ratio("paper ResNet", times, "Dan", "Adam", "≤ 3.2")
+    yield _ratio("paper ResNet", times, "Dan", "Sophia", "< 1")
+    yield _ratio("paper ResNet", times, "Dan every 10", "Adam", "≤ 1.25")
+    yield _ratio("paper ResNet", times, "Adam", "bare Adam", "≤ 1.05")
+    yield _ratio("paper ResNet", times, "baseline Dan", "Dan", "")
+    small = {
+        o: Case(_ours(task("problem.model=small", f"optimizer={o}")), 10) for o in ("adam", "dan")
+    }
+    yield from _race("small ResNet", small, rounds)
+
+
+def pde(common: Sequence[str], rounds: int) -> Iterator[Line]:
+    for loss, rank, steps, target in (
+        ("h1", 1, 2, "≥ 9"),
+        ("h1", 20, 1, "≥ 6"),
+        ("l2", 20, 5, "≥ 5"),
+    ):
+        sizes = ["problem.n_train=256", "problem.n_test=32", "optimizer.learning_rate=1e-3"]
+        task = _task(
+            [*common, "problem=pde", *sizes, f"problem.loss={loss}", f"optimizer.rank={rank}"]
+        )
+        cases = {
+            "Dan": Case(_ours(task), steps),
+            "baseline": Case(baseline_stepper(task.problem, rank, 1e-3), steps),
+        }
+        times = yield from _race(f"PDE {loss} rank {rank}", cases, rounds)
+        yield _ratio(f"PDE {loss} rank {rank}", times, "baseline", "Dan", target)
+
+
+def mushrooms(common: Sequence[str], rounds: int) -> Iterator[Line]:
+    for name, rank, target in (("dan", 1, "≤ 7 ms"), ("fan", None, "≤ 25 ms")):
+        task = _task([*common, "problem.dataset=mushrooms", f"optimizer={name}"])
+        epoch = -(-task.problem._rows() // 32)
+        cases = {
+            name: Case(_ours(task), epoch),
+            "baseline": Case(baseline_stepper(task.problem, rank, task.learning_rate), epoch),
+        }
+        times = yield from _race("mushrooms", cases, 3 * rounds)
+        yield f"mushrooms: {name} epoch", _ms(epoch * statistics.median(times[name])), target
+        yield _ratio("mushrooms", times, "baseline", name, "")
+
+
+def _task(overrides: Sequence[str]) -> Task:
+    endless = ["epochs=100000", "eval_every=100000", "devices=1"]
+    return components.build_task(configs.of_overrides(prepare_arguments([*overrides, *endless])))
+
+
+def _ours(task: Task) -> Stepper:
+    trainer = Trainer(task)
+
+    def take(steps: int) -> None:
+        end = trainer.position.step + steps
+        while trainer.position.step < end:
+            trainer.advance(end - trainer.position.step)
+            if trainer.status:
+                raise ArithmeticError("The run diverged, so its time says nothing.")
+
+    return take
+
+
+def _race(title: str, cases: Mapping[str, Case], rounds: int) -> Generator[Line, None, Times]:
+    def clock(case: Case) -> float:
+        started = time.perf_counter()
+        case.stepper(case.steps)
+        return time.perf_counter() - started
+
+    first = {name: clock(case) for name, case in cases.items()}
+    times: Times = {name: [] for name in cases}
+    for _ in range(rounds):
+        for name, case in cases.items():
+            times[name].append(clock(case) / case.steps)
+    for name, case in cases.items():
+        median = statistics.median(times[name])
+        start = max(0, first[name] - median * case.steps)
+        yield f"{title}: {name} step", f"{_ms(median)} (compiles in {start:.1f} s)", ""
+    return times
+
+
+def _ratio(title: str, times: Times, above: str, below: str, target: str) -> Line:
+    ratios = [a / b for a, b in zip(times[above], times[below], strict=True)]
+    figure = f"{statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
+    return f"{title}: {above} / {below}", figure, target
+
+
+def _ms(seconds: float) -> str:
+    return f"{1000 * seconds:,.0f} ms" if seconds >= 0.1 else f"{1000 * seconds:.3g} ms"
