@@ -33,7 +33,7 @@ parts:
     seeds: [0, 1]
     show_cost: true
     seconds_per_eec: 1100
-    settings: {problem.n_train: 50000, problem.n_test: 10000, optimizer.update_every?: 10}
+    settings: {problem.n_train: 50000, problem.n_test: 10000, "optimizer.update_every?": 10}
     columns: &columns
       - {label: CIFAR-10, settings: {problem: cifar10}, metric: test_accuracy}
       - {label: CIFAR-100, settings: {problem: cifar100}, metric: test_accuracy}
@@ -43,7 +43,7 @@ parts:
     scale: cpu
     reduced: true
     caption: >-
-      The small ResNet, 5,000 training and 2,000 test rows, a Hessian at every tenth step after
+      The small ResNet, 3,000 training and 2,000 test rows, a Hessian at every tenth step after
       the first epoch; accuracy in percent. Adam gets 12 epochs for the others' 8.
     seeds: [0, 1]
     tune: true
@@ -51,7 +51,7 @@ parts:
     seconds_per_eec: 10
     settings:
       problem.model: small
-      problem.n_train: 5000
+      problem.n_train: 3000
       problem.n_test: 2000
       epochs: 8
       optimizer.update_every?: 10

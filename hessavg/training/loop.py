@@ -11,11 +11,11 @@ import numpy as np
 import optax
 
 from hessavg.problems.base import NoisyProblem, Problem
+from hessavg.sampling import cost
 from hessavg.sampling.rows import epoch_order, hessian_cycle
 from hessavg.sampling.rules import NormTest, Sampling, milestones_passed
 from hessavg.sampling.variance import LARGEST_SIZE
 from hessavg.store.runs import Row
-from hessavg.sampling import cost
 from hessavg.training.devices import Layout
 from hessavg.training.evaluation import Evaluator, data_on_devices
 from hessavg.training.optimizer import Optimizer

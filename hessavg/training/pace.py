@@ -6,8 +6,9 @@ from hessavg import console
 from hessavg.sampling import cost
 from hessavg.training.loop import Trainer
 
-# The loop returns about this often, to answer signals and to move the progress bar.
-_PIECE_SECONDS = 1.0
+# The loop returns about this often, to answer signals and to move the progress bar. Each call
+# allocates its work space anew, which on a CPU costs a good part of a large step.
+_PIECE_SECONDS = 3.0
 _MOST_STEPS = 2**16
 _SAMPLE_SECONDS = 3.0
 _LONG_RUN_SECONDS = 3600.0

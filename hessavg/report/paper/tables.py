@@ -71,7 +71,7 @@ def _by_column(grid: Grid) -> Table:
             cell = next((cell for cell in cells if cell.column == column), None)
             line.append(_ours(cell, part.style) if cell else "")
             if published:
-                line.append((cell and cell.published or "").replace("diverged", "✗"))
+                line.append(((cell and cell.published) or "").replace("diverged", "✗"))
         rows.append(line)
     return Table(part.title, _caption(grid), header, rows)
 
