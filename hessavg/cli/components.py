@@ -114,7 +114,9 @@ def build_optimizer(group: Mapping[str, Any]) -> tuple[Optimizer, float]:
         )
         products = rank if isinstance(rank, int) else None
         cost = HessianCost(products, group.get("update_every", 1), group.get("warmup_steps", 0))
-    return Optimizer(factory, tuple(harness.extra_args), cost), rate if traced else 1.0
+    return Optimizer(factory, tuple(harness.extra_args), cost), group[
+        "learning_rate"
+    ] if traced else 1.0
 
 
 @dataclasses.dataclass(frozen=True)

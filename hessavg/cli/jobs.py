@@ -43,7 +43,7 @@ def execute(config: dict[str, Any], hydra: Any, label: str) -> None:
         if not devices.is_leader():
             raise SystemExit(1) from None
     if devices.is_leader():
-        write_outcome(sweep, label, Outcome(config, job and job.folder.path.name, failure))
+        write_outcome(sweep, label, Outcome(config, job.folder.path.name if job else None, failure))
 
 
 def _build(config: dict[str, Any], invocation: str, show_progress: bool) -> runner.Job:

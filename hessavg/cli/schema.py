@@ -81,6 +81,7 @@ class Recipe(_Section):
     b2: Any = None
     rank: Any = None
     learning_rate: dict[str, Any] = {}
+    damping: dict[str, Any] = {}
     schedule: dict[Literal["milestones", "factor"], Any] = {}
     geometric: dict[Literal["milestones", "factor", "max_batch_size"], Any] = {}
 
@@ -188,7 +189,8 @@ def checked(
     except pydantic.ValidationError as error:
         first, *others = error.errors()
     # Within a union, the place ends with the name of the alternative.
-    place, node = [], values
+    place: list[str] = []
+    node = values
     for part in first["loc"]:
         if not isinstance(node, dict) or (place and part not in node):
             break

@@ -18,7 +18,7 @@ def main() -> None:
         "overrides",
         nargs="*",
         metavar="key=value",
-        help="keys of hessavg-train that change no result: data_dir, results_dir, hydra/launcher...",
+        help="keys of hessavg-train that change no result: data_dir, hydra/launcher, ...",
     )
     options = parser.parse_intermixed_args()
     from hessavg.cli.planning import plan_table

@@ -1,6 +1,7 @@
 """The command `hessavg-train`. Heavy modules load only with a job, which keeps --help quick."""
 
 import sys
+from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
@@ -17,10 +18,7 @@ def main() -> None:
 def _task(composed: DictConfig) -> None:
     from hessavg.cli import configs, jobs
 
-    hydra = HydraConfig.get()
+    hydra: Any = HydraConfig.get()
+    number = OmegaConf.select(hydra, "job.num", default=0)
     with short_errors():
-        jobs.execute(
-            configs.resolve(composed, hydra.runtime),
-            hydra,
-            str(OmegaConf.select(hydra, "job.num", default=0)),
-        )
+        jobs.execute(configs.resolve(composed, hydra.runtime), hydra, str(number))

@@ -129,7 +129,7 @@ def _unpack(path: Path, layout: _Layout) -> dict[str, bytes]:
             for member in archive:
                 if member.isfile() and (file := archive.extractfile(member)):
                     files[PurePosixPath(member.name).name] = file.read()
-            archive.fileobj.read()  # gzip verifies its checksum only at the end
+            archive.fileobj.read(-1)  # gzip verifies its checksum only at the end
     except (tarfile.TarError, EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise InputError(f"{path} is cut off or damaged: {_advice(layout)}") from error
     return files

@@ -56,16 +56,17 @@ parts:
     scale: cpu
     reduced: true
     caption: >-
-      The small ResNet, 3,000 training and 2,000 test rows, 8 epochs, a Hessian at every tenth step
+      The small ResNet, 2,000 training and 2,000 test rows, 8 epochs, a Hessian at every tenth step
       after the first epoch; accuracy in percent.
     seeds: [0, 1]
     tune: true
     seconds_per_eec: 10
     settings:
       problem.model: small
-      problem.n_train: 3000
+      problem.n_train: 2000
       problem.n_test: 2000
       epochs: 8
+      eval_every: 2
       optimizer.update_every?: 10
     columns: *columns
     rows:

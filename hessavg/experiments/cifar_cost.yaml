@@ -43,7 +43,7 @@ parts:
     scale: cpu
     reduced: true
     caption: >-
-      The small ResNet, 3,000 training and 2,000 test rows, a Hessian at every tenth step after
+      The small ResNet, 2,000 training and 2,000 test rows, a Hessian at every tenth step after
       the first epoch; accuracy in percent. Adam gets 12 epochs for the others' 8.
     seeds: [0, 1]
     tune: true
@@ -51,9 +51,10 @@ parts:
     seconds_per_eec: 10
     settings:
       problem.model: small
-      problem.n_train: 3000
+      problem.n_train: 2000
       problem.n_test: 2000
       epochs: 8
+      eval_every: 2
       optimizer.update_every?: 10
     columns: *columns
     rows:

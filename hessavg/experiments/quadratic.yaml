@@ -9,8 +9,8 @@ methods:
   FAN exp a.g.: {optimizer: fan, sampling: normtest}
   FAN uni: {optimizer: fan, optimizer.averaging: uniform}
   FAN uni a.g.: {optimizer: fan, optimizer.averaging: uniform, sampling: normtest}
-  Newton: {optimizer: newton}
-  Newton a.g.: {optimizer: newton, sampling: normtest}
+  Newton: {optimizer: newton, optimizer.damping: 1.0e-4}
+  Newton a.g.: {optimizer: newton, optimizer.damping: 1.0e-4, sampling: normtest}
   SGD: {optimizer: sgd}
   SGD a.g.: {optimizer: sgd, sampling: normtest}
 

@@ -10,7 +10,7 @@ methods:
     optimizer.averaging: uniform
     sampling: normtest
     sampling.hessian_batch: cyclic
-    sampling.batch_size: 2187
+    sampling.batch_size: 350
     sampling.theta_power: 1
     sampling.norm: inverse_hessian
 
@@ -18,7 +18,7 @@ parts:
   - name: hessian_rates
     title: The error of the averaged Hessian
     caption: >-
-      ijcnn1 in float64: 2,000 unit steps with exact gradients and Hessian batches of 350 rows. The
+      ijcnn1 in float64: unit steps with exact gradients, one an epoch, and Hessian batches of 350 rows. The
       error is the Frobenius distance from the Hessian at the minimizer; its slope is fitted on
       logarithmic axes to all but the first tenth of the steps.
     seeds: [0, 1, 2, 3, 4, 5, 6, 7]
@@ -34,21 +34,22 @@ parts:
       optimizer.damping: 1.0e-5  # below half the strong convexity, as the theorems ask
       sampling.batch_size: 35000
       sampling.hessian_batch_size: 350
-      epochs: 2000
       eval_every: 20
     columns:
       - {label: slope, metric: hessian_error, statistic: slope, parameters: 22}
       - {label: error, metric: hessian_error, parameters: 22}
     rows:
-      - {method: cyclic, learning_rate: 1.0}
-      - {method: random, learning_rate: 1.0}
-      - {method: unaveraged, learning_rate: 1.0}
+      # The early iterates leave an error of order 1/k in the average. With random batches it
+      # outweighs the 1/√k of sampling for about 500 steps, so that run has to be longer.
+      - {method: cyclic, epochs: 2000, learning_rate: 1.0}
+      - {method: random, epochs: 10000, learning_rate: 1.0}
+      - {method: unaveraged, epochs: 2000, learning_rate: 1.0}
 
   - name: iterate_rates
     title: The convergence of the iterates
     caption: >-
       The same problem, cyclic Hessian batches, 80 epochs. The norm test uses θ = 0.5/(k+1) and the
-      inverse Hessian's norm, and may grow the batch to all rows. A contraction is the mean factor
+      inverse Hessian's norm; it starts at 350 rows and reaches all of them within the first epoch. A contraction is the mean factor
       by which a step shrinks the distance from the minimizer, over the first or the second half
       of the steps before that distance is 1e-11.
     seeds: [0, 1, 2, 3, 4, 5, 6, 7]

@@ -41,7 +41,7 @@ def rademacher_like(key: jax.Array, tree: PyTree) -> PyTree:
         flat = jnp.where(bits, -1, 1).astype(jnp.result_type(leaf)).ravel()
         return flat[: jnp.size(leaf)].reshape(jnp.shape(leaf))
 
-    return structure.unflatten(map(signs, leaves, [0, *ends], ends))
+    return jax.tree.unflatten(structure, map(signs, leaves, [0, *ends], ends))
 
 
 def hutchinson_diagonal(

@@ -85,7 +85,7 @@ class Problem(abc.ABC):
         leaves = jax.tree.leaves(getattr(self, split))
         return len(leaves[0]) if leaves else 0
 
-    def _take(self, data: PyTree, rows: jax.Array) -> PyTree:
+    def _take(self, data: PyTree, rows: Any) -> PyTree:
         return jax.tree.map(lambda x: x[rows], data)
 
     def _hessian_metrics(self, average: jax.Array) -> dict[str, float]:

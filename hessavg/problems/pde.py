@@ -52,7 +52,8 @@ class NeuralOperator(Problem):
 
     def loss(self, params: PyTree, state: None, batch: Batch) -> tuple[jax.Array, None]:
         errors = self._squared_errors(params, batch.data)
-        return sum(errors[name] / scale for name, scale in self._scales.items()), state
+        terms = [errors[name] / scale for name, scale in self._scales.items()]
+        return jnp.stack(terms).sum(0), state
 
     def test_metrics(self, params: PyTree, state: None, data: PyTree) -> dict[str, jax.Array]:
         errors = self._squared_errors(params, data)

@@ -1,6 +1,7 @@
 """The Weights & Biases workspace: each metric against each cost, averaged over seeds."""
 
 from pathlib import Path
+from typing import Any
 
 import wandb
 import wandb_workspaces.reports.v2 as panels
@@ -39,7 +40,7 @@ def build(results_dir: Path, entity: str, project: str) -> workspaces.Workspace:
         )
         for axis, label in _AXES.items()
     ]
-    results = [
+    results: list[Any] = [
         panels.MediaBrowser(title="figure", media_keys=["figure"]),
         panels.WeavePanelSummaryTable(table_name="table"),
     ]

@@ -1,5 +1,6 @@
 """Runs that differ only in their seed, and statistics over them."""
 
+import bisect
 import dataclasses
 import math
 from collections.abc import Iterable, Sequence
@@ -62,7 +63,7 @@ class Seeds:
     def at_cost(self, metric: str, eec: float) -> Estimate:
         """The metric at the last evaluation that cost no more than `eec`."""
         return Estimate.of(
-            run.columns[metric][np.searchsorted(run.columns["eec"], eec * (1 + 1e-9), "right") - 1]
+            run.columns[metric][bisect.bisect_right(run.columns["eec"], eec * (1 + 1e-9)) - 1]
             for run in self.finished
         )
 

@@ -111,7 +111,7 @@ class RunFolder:
 
     def load(self) -> "Run | None":
         summary = self.summary()
-        return summary and Run(self.config(), summary, self.columns())
+        return Run(self.config(), summary, self.columns()) if summary else None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -133,7 +133,7 @@ class Run:
 
 
 def flatten(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in config.items():
         nested = isinstance(value, Mapping)
         flat |= flatten(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}

@@ -56,7 +56,7 @@ def restore(folder: Path, trainer: Trainer) -> None:
                 shutil.rmtree(path)
             continue
         placed = trainer.task.layout.put(leaves)
-        trainer.state = structure.unflatten(map(_like, fresh, placed))
+        trainer.state = jax.tree.unflatten(structure, map(_like, fresh, placed))
         trainer.position = position
         return
 

@@ -68,7 +68,8 @@ class GradientBatch:
             sums = lax.fori_loop(0, -(-self.count // self.width), add, sums)
         else:
             sums = add(0, sums)
-        return Gradient(*sums[0], sums[1], self.count)
+        (value, grads), state = sums
+        return Gradient(value, grads, state, self.count)
 
     def tested_gradient(
         self, params: PyTree, state: PyTree, theta: Any, iota: Any, metric: Metric

@@ -75,13 +75,12 @@ class Trainer:
         self._evaluate = Evaluator(task.problem, task.layout)
         self._compiled: set[Program] = set()
         keys = np.asarray(_keys(task.seed))
-        self._inputs = Inputs(
+        self._inputs = functools.partial(
+            Inputs,
             data=data_on_devices(task.problem, task.layout, "train"),
-            order=None,
             hessian_cycle=task.layout.put(hessian_cycle(task.seed, self.rows)),
             keys=task.layout.put(keys[1:]),
             learning_rate=task.layout.put(np.float64(task.learning_rate)),
-            decay=None,
         )
         params, model_state = _model_init(task.problem, task.layout)(keys[0])
         init = _optimizer_init(task.optimizer, task.sampling, self.rows, task.layout)
@@ -115,7 +114,7 @@ class Trainer:
         program = self._program(at.batch_size)
         steps = compiled_steps(program)
         decays = milestones_passed(task.decay_milestones, at.epoch, task.epochs)
-        inputs = self._inputs._replace(
+        inputs = self._inputs(
             order=epoch_order(task.seed, at.epoch, self.rows),
             decay=np.float64(task.decay_factor**decays),
         )

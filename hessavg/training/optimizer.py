@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import optax
+from jax.typing import ArrayLike
 
 from hessavg.optim.averaging import Counters
 from hessavg.optim.dense import DenseState
@@ -33,7 +34,7 @@ class Optimizer:
         """A line search compares `value_fn` with `value`, so both must use the gradient batch."""
         return "value" in self.extra_args
 
-    def products(self, new_state: optax.OptState, step: jax.Array) -> jax.Array:
+    def products(self, new_state: optax.OptState, step: jax.Array) -> ArrayLike:
         """The Hessian products computed in `step`, which led to `new_state`."""
         if counters := _find(new_state, Counters):
             return sum(counted.products for counted in counters)

@@ -90,10 +90,10 @@ def _train(job: Job, trainer: Trainer, interrupts: Interrupts) -> None:
                 return
             bar.update(line, completed=trainer.epochs_done)
             overdue = time.monotonic() - saved >= job.checkpoint_seconds
-            steps, overdue, signal = devices.largest_among_hosts(
+            steps, due, signal = devices.largest_among_hosts(
                 [pace.next_steps() if leader else 0, overdue, interrupts.pending]
             )
-            if overdue or signal:
+            if due or signal:
                 checkpoints.save(job.folder.checkpoints, trainer)
                 saved = time.monotonic()
             if signal:

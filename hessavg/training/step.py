@@ -43,11 +43,11 @@ class Inputs(NamedTuple):
     """The arrays that steps read and do not change."""
 
     data: PyTree
-    order: jax.Array
+    order: Any
     hessian_cycle: jax.Array
     keys: jax.Array  # raw keys: for the batches, and for the optimizer
     learning_rate: jax.Array
-    decay: jax.Array  # the schedule's factor on the update
+    decay: Any  # the schedule's factor on the update
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Program:
 
 @functools.lru_cache(maxsize=256)
 def compiled_steps(program: Program) -> Callable[..., tuple[TrainState, jax.Array]]:
-    """Steps until `last_step`, the epoch's end, a failed norm test, or a loss that is not finite."""
+    """Steps until `last_step`, the epoch's end, a failed norm test, or a loss of NaN or inf."""
 
     def steps(state: TrainState, counts: jax.Array, inputs: Inputs) -> tuple[TrainState, jax.Array]:
         def proceed(carry: tuple[TrainState, Counts]) -> jax.Array:

@@ -10,7 +10,8 @@ recipe:
   batch_size: 1
   b2: 0.99
   rank: exact
-  learning_rate: {dan: 0.1, dan2: 0.1, adahessian: 0.1, fan: 0.01, newton: 1.0e-3, adam: 0.01, sgd: 1.0e-5}
+  damping: {newton: 100.0}  # one noisy Hessian is nearly singular
+  learning_rate: {dan: 0.1, dan2: 0.1, adahessian: 0.1, fan: 0.01, newton: 0.01, adam: 0.01, sgd: 1.0e-5}
   geometric:
     factor: 2
     milestones: [0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9]

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from hessavg.report.paper.experiments import Column, Experiment, Part, Rows, Selector, Settings
@@ -120,7 +120,8 @@ def grouped(cells: Iterable[Cell], fields: Iterable[str]) -> dict[tuple[Any, ...
 
 
 def _expand(rows: Rows, part: Part) -> Iterator[tuple[Row, Column, str | None]]:
-    rates, ranks = (x if isinstance(x, list) else [x] for x in (rows.learning_rate, rows.rank))
+    rates = rows.learning_rate if isinstance(rows.learning_rate, list) else [rows.learning_rate]
+    ranks: Sequence[int | None] = rows.rank if isinstance(rows.rank, list) else [rows.rank]
     for rate, (place, rank) in itertools.product(rates, enumerate(ranks)):
         if rank and part.ranks and rank not in part.ranks:
             continue
