@@ -8,7 +8,6 @@ import numbers
 from typing import Any
 
 import jax
-import numpy as np
 
 
 def check_choice(name: str, value: Any, *choices: str) -> None:
@@ -38,5 +37,5 @@ def check_chunk(value: Any) -> None:
 
 
 def _require(valid: bool, name: str, value: Any, wanted: str) -> None:
-    if isinstance(value, bool) or not (valid or isinstance(value, jax.Array | np.ndarray)):
+    if isinstance(value, bool) or not (valid or isinstance(value, jax.Array)):
         raise ValueError(f"{name} must be {wanted}; got {value!r}.")

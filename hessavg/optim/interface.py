@@ -28,8 +28,9 @@ def find_value_fn(params: PyTree, extra_args: Mapping[str, Any]) -> ValueFn:
         except Exception as error:
             raise ValueError(
                 "optax.masked and optax.partition leave holes in the parameters, on which value_fn "
-                "failed. Fill them: value_fn=lambda part: loss(jax.tree.map("
-                "lambda full, p: full if isinstance(p, optax.MaskedNode) else p, params, part))."
+                "failed. Fill them: with hole = lambda p: isinstance(p, optax.MaskedNode), pass "
+                "value_fn=lambda part: loss(jax.tree.map(lambda p, full: full if hole(p) else p, "
+                "part, params, is_leaf=hole))."
             ) from error
     return value_fn
 

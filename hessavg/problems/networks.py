@@ -21,7 +21,8 @@ class Functional:
         return self.split(self._build(nnx.Rngs(key)))
 
     def merge(self, params: Any, state: Any) -> Any:
-        return nnx.merge(self._graph, params, state)
+        # Flax would update NumPy statistics in place.
+        return nnx.merge(self._graph, params, jax.tree.map(jnp.asarray, state))
 
     @staticmethod
     def split(model: nnx.Module) -> tuple[Any, Any]:

@@ -1,0 +1,3 @@
+_target_: optax.lbfgs
+harness:
+  extra_args: [value, grad, value_fn]

@@ -1,0 +1,2 @@
+_target_: optax.contrib.sophia
+learning_rate: 0.01

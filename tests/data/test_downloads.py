@@ -1,0 +1,58 @@
+import hashlib
+import http.server
+import threading
+
+import pytest
+
+from hessavg.data.downloads import Folders, Remote, fetch
+from hessavg.errors import InputError
+
+CONTENT = b"1 1:1\n" * 1000
+REMOTE = Remote("http://127.0.0.1", "file", f"sha256:{hashlib.sha256(CONTENT).hexdigest()}")
+
+
+@pytest.fixture(autouse=True)
+def no_pause_between_attempts(monkeypatch):
+    monkeypatch.setattr("pooch.core.time.sleep", lambda _: None)
+
+
+@pytest.fixture
+def answers(monkeypatch):
+    """The bodies that a server on loopback sends in turn; None is a 404."""
+    queue = []
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            body = queue.pop(0)
+            self.send_response(404 if body is None else 200)
+            self.send_header("Content-Length", str(len(CONTENT)))
+            self.end_headers()
+            self.wfile.write(body or b"")
+
+    with http.server.HTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        monkeypatch.setenv("HESSAVG_MIRROR", f"http://127.0.0.1:{server.server_port}")
+        yield queue
+        server.shutdown()
+
+
+def test_a_broken_download_is_retried_and_a_whole_one_is_kept(tmp_path, answers):
+    answers += [CONTENT[:100], CONTENT]
+    for _ in range(2):
+        assert fetch(REMOTE, Folders(None, tmp_path)).read_bytes() == CONTENT
+    assert not answers
+
+
+@pytest.mark.parametrize(
+    ("body", "message"), [(CONTENT[::-1], "checksum"), (CONTENT[:9], "broke off"), (None, "404")]
+)
+def test_a_failed_download_leaves_no_file(tmp_path, answers, body, message):
+    answers += [body] * 3
+    with pytest.raises(InputError, match=f"{message}.*data_dir"):
+        fetch(REMOTE, Folders(None, tmp_path))
+    assert {path.name for path in (tmp_path / "downloads").iterdir()} <= {"file.lock"}
+
+
+def test_the_users_copy_is_taken_whatever_its_checksum(tmp_path):
+    (tmp_path / "file").write_text("other")
+    assert fetch(REMOTE, Folders(tmp_path, tmp_path / "cache")) == tmp_path / "file"

@@ -1,0 +1,77 @@
+import bz2
+import gzip
+import lzma
+import re
+
+import numpy as np
+import pytest
+
+from hessavg.data import libsvm
+from hessavg.errors import InputError
+
+CLEAN = "+1 1:0.5 3:2\n-1 2:-1.5\n+1 1:1 2:1 3:1\n"
+FEATURES = [[0.5, 0, 2], [0, -1.5, 0], [1, 1, 1]]
+
+VARIANTS = {
+    "clean": CLEAN.encode(),
+    "bz2": bz2.compress(CLEAN.encode()),
+    "gz": gzip.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
+    "crlf": CLEAN.replace("\n", "\r\n").encode(),
+    "cr": CLEAN.replace("\n", "\r").encode(),
+    "bom": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.encode("utf-16"),
+    "utf-16-be without a mark": CLEAN.encode("utf-16-be"),
+    "comments": ("# données\n" + CLEAN.replace("\n", " # 4:4\n")).encode("cp1252"),
+    "blank lines": ("\n" + CLEAN.replace("\n", "\n \t\n")).encode(),
+    "no last line end": CLEAN.strip().encode(),
+    "qid": re.sub(r"(?m)^(\S+)", r"\1 qid:7", CLEAN).encode(),
+    "unsorted": b"+1 3:2 1:0.5\n-1 2:-1.5\n+1 2:1 3:1 1:1\n",
+    "zero-based": b"+1 0:0.5 2:2\n-1 1:-1.5\n+1 0:1 1:1 2:1\n",
+    "labels 0/1": CLEAN.replace("-1 ", "0 ").encode(),
+    "labels 1/2": CLEAN.replace("+1 ", "2 ").replace("-1 ", "1 ").encode(),
+}
+
+
+def write(path, content):
+    path.write_bytes(content)
+    return path
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_variants_read_as_the_clean_file(tmp_path, variant):
+    data, _ = libsvm.read(write(tmp_path / "data", VARIANTS[variant]))
+    np.testing.assert_array_equal(data.features.toarray(), FEATURES)
+    np.testing.assert_array_equal(data.labels, [1, -1, 1])
+
+
+def test_a_narrow_test_file_of_one_class_gets_the_training_files_columns(tmp_path):
+    train = write(tmp_path / "train", VARIANTS["zero-based"])
+    _, test = libsvm.read(train, write(tmp_path / "test", b"-1 1:4\n"))
+    assert (test.features.toarray().tolist(), test.labels.tolist()) == ([[0, 4, 0]], [-1])
+    with pytest.raises(InputError, match="line 2: the label 0"):
+        libsvm.read(train, write(tmp_path / "test", b"1 1:4\n0 1:4\n"))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"", "is empty"),
+        (b"# only\n\n", "is empty"),
+        (b"1 1:1\n\n-1 1:2 2:", "line 3.*cut off"),
+        (b"1 1:1\n-1 1:2 2", "line 2.*cut off"),
+        (VARIANTS["bz2"][:-9], "cut off"),
+        (VARIANTS["gz"][:-9], "cut off"),
+        (VARIANTS["xz"][:-9], "cut off"),
+        (b"1 1:1\n-1 1:nan\n1 1:2\n", "line 2.*NaN"),
+        (b"1 1:1\n-1 1:0,5\n", "line 2.*not a number"),
+        (b"1 1:1 1:2\n-1 1:5\n", "line 1.*twice"),
+        (b"1 1:1\n1 1:2\n", "1 class "),
+        (b"1 1:1\n#\n2 1:2\n3 1:1\n", "3 classes.*line 4"),
+        (b"label,x\n1,2\n", "line 1"),
+        (b"1\n-1\n", "no usable features"),
+    ],
+)
+def test_bad_files_name_the_cause(tmp_path, content, message):
+    with pytest.raises(InputError, match=message):
+        libsvm.read(write(tmp_path / "data", content))

@@ -1,0 +1,72 @@
+import csv
+import io
+import shutil
+import subprocess
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from hessavg.cli import report
+from hessavg.report import curves
+from hessavg.report.page import Section, render_page
+from hessavg.report.seeds import Curve, Seeds, cost_to_reach
+from hessavg.report.table import Table, csv_text
+from hessavg.store.runs import Run
+from tests.support import ROOT
+
+NASTY = r"=1+1 <script>a|b</script> $\oops{ & 100% [red] é 数"
+TABLE = Table(NASTY, NASTY, ["name", NASTY], [[NASTY, "1 ± 2 ✗"], ["[x]", "*"]])
+needs_latex = pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+
+
+def compiles(path, folder):
+    command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", path]
+    return subprocess.run(command, cwd=folder, capture_output=True).returncode == 0
+
+
+def test_users_text_stays_text(capsys):
+    assert "<script>" not in render_page(NASTY, [Section(NASTY, [TABLE])], [], [NASTY])
+    assert "<script>" not in TABLE.markdown()
+    assert TABLE.markdown().splitlines()[4].replace(r"\|", "").count("|") == 3
+    rows = list(csv.reader(io.StringIO(csv_text(pd.DataFrame({"a": [NASTY], "b": [-1.5]})))))
+    assert rows[1] == ["'" + NASTY, "-1.5"]
+    TABLE.print()
+    assert "[red]" in capsys.readouterr().out
+    label = NASTY[:-2] + "$"
+    line = curves.Line(label, label, Curve(*[np.array([1.0, 2.0])] * 4))
+    assert curves.render(curves.draw([curves.Panel(label, "x", label, [line])]), "png")
+
+
+@needs_latex
+def test_latex_compiles_with_any_text_and_for_the_committed_tables(tmp_path):
+    (tmp_path / "nasty.tex").write_text(TABLE.latex())
+    paths = [tmp_path / "nasty.tex", *ROOT.glob("results/tables/*.tex")]
+    assert [path.name for path in paths if not compiles(path, tmp_path)] == []
+
+
+def test_seeds_with_different_costs_meet_on_a_common_grid():
+    def run(status, eec, loss):
+        return Run({}, {"status": status}, {"eec": eec, "loss": loss})
+
+    runs = [run("finished", [0, 2, 4], [8, 4, 0]), run("finished", [0, 1, 3], [8, 7, 1])]
+    seeds = Seeds([*runs, run("diverged", [0, 1], [8, np.inf])])
+    curve = seeds.curve("loss")
+    assert (curve.x.tolist(), curve.mean.tolist()) == ([0, 1, 2, 3], [8, 6.5, 4, 1.5])
+    assert seeds.at_cost("loss", 2.5).mean == 5.5
+    assert [cost_to_reach(seeds, "loss", target, False) for target in (4, 1)] == [2, None]
+
+
+def test_the_report_command_on_any_results_folder(train, tmp_path, monkeypatch):
+    def run_report():
+        monkeypatch.setattr("sys.argv", ["hessavg-report", str(tmp_path / "results")])
+        report.main()
+
+    with pytest.raises(SystemExit, match="holds no runs"):
+        run_report()
+    train("-m", "optimizer=dan,adam", "epochs=2,3", "seed=0,1")
+    run_report()
+    page = (tmp_path / "results" / "report.html").read_text()
+    assert "<th>optimizer</th><th>learning_rate</th><th>epochs</th><th>seeds</th>" in page
+    assert "data:image/png;base64," in page
+    assert "http" not in page.partition("base64")[0]

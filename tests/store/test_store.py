@@ -1,0 +1,58 @@
+import json
+
+import pytest
+
+import hessavg
+from hessavg.cli import configs
+from hessavg.files import replacing
+from hessavg.store.identity import settings_key
+from hessavg.store.runs import RunFolder
+
+
+def key(*overrides):
+    return settings_key(configs.of_overrides(overrides))
+
+
+def test_the_hash_covers_what_decides_a_result_and_nothing_else():
+    incidental = "results_dir=a data_dir=b cache_dir=c devices=2 wandb.mode=offline force=true"
+    incidental += " checkpoint_seconds=1 optimizer.probe_chunk=2 optimizer.weight_decay=0"
+    assert key(*incidental.split()) == key()
+    deciding = "seed=1 epochs=2 precision=float64 optimizer.rank=2 sampling.batch_size=8"
+    deciding += " problem.l2=batch problem.dataset=mushrooms schedule.milestones=[0.5]"
+    assert len({key(), *map(key, deciding.split())}) == 9
+
+
+def test_a_write_that_fails_keeps_the_old_file(tmp_path):
+    def write_half():
+        with replacing(tmp_path / "file") as file:
+            file.write(b"ne")
+            raise OSError("full")
+
+    (tmp_path / "file").write_text("old")
+    with pytest.raises(OSError, match="full"):
+        write_half()
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_force_starts_over_once_for_each_invocation(tmp_path):
+    folder, kept = RunFolder(tmp_path), []
+    for invocation in ("first", "first", "second"):
+        folder.checkpoints.mkdir(exist_ok=True)
+        folder.start_over(invocation)
+        kept.append(folder.checkpoints.exists())
+    assert kept == [False, True, False]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"), [("{", "damaged"), (json.dumps({"format": 2}), "newer")]
+)
+def test_an_unreadable_summary_is_named_and_left_alone(train, content, message):
+    path = train("epochs=1").runs[0] / "summary.json"
+    path.write_text(content)
+    assert message in train("epochs=1", ok=False).output
+    assert path.read_text() == content
+
+
+def test_loading_weights_from_the_wrong_folder(tmp_path):
+    with pytest.raises(ValueError, match="folder of a finished run"):
+        hessavg.load_weights(tmp_path)

@@ -1,0 +1,91 @@
+import os
+import re
+import signal
+import socket
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+from hessavg.cli import components, configs
+from hessavg.training import loop
+from tests.support import FIXTURES, finish, metrics, only_run, start, summary, wait_until
+
+
+@pytest.mark.parametrize("optimizer", ["dan", "adam"])
+@pytest.mark.parametrize("problem", ["logreg", "pde", "cifar"])
+def test_one_two_and_four_devices_agree(train, tiny, problem, optimizer):
+    # In float64, because these steps amplify rounding. Ten rows do not divide by four.
+    overrides = [*tiny.get(problem, ["epochs=2"]), f"optimizer={optimizer}", "precision=float64"]
+    overrides += ["sampling.batch_size=10", "sampling.hessian_batch_size=6"]
+    overrides += ["problem.n_train=15", "problem.n_test=3"] if problem == "cifar" else []
+    one, *others = (train(*overrides, f"devices={n}", results=str(n)) for n in (1, 2, 4))
+    assert [r.summary["provenance"]["devices"] for r in (one, *others)] == [1, 2, 4]
+    assert one.metrics["objective"].iloc[-1] != one.metrics["objective"].iloc[0]
+    for other in others:
+        pd.testing.assert_frame_equal(other.metrics, one.metrics, rtol=1e-7)
+        assert other.runs[0].name == one.runs[0].name
+
+
+@pytest.mark.parametrize("problem", ["logreg", "stateful"])
+def test_the_norm_test_and_micro_batches_see_the_whole_batch(train, problem):
+    overrides = [f"problem={problem}", "sampling=normtest", "sampling.batch_size=18", "epochs=4"]
+    overrides += ["micro_batch_size=18", "precision=float64", *FIXTURES]
+    one, four = (train(f"devices={n}", *overrides, results=str(n)).metrics for n in (1, 4))
+    assert one["batch_size"].iloc[-1] > 18
+    pd.testing.assert_frame_equal(four, one, rtol=1e-9)
+
+
+@pytest.mark.parametrize("count", [1, 2, 4])
+def test_each_device_holds_its_shard_of_both_batches(count, monkeypatch):
+    overrides = [f"devices={count}", "sampling.batch_size=52", "sampling.hessian_batch_size=44"]
+    trainer = loop.Trainer(components.build_task(configs.of_overrides(overrides)))
+    compiled_steps, texts = loop.compiled_steps, []
+
+    def spying(program):
+        def steps(*arguments):
+            texts.append(compiled_steps(program).lower(*arguments).compile().as_text())
+            return compiled_steps(program)(*arguments)
+
+        return steps
+
+    monkeypatch.setattr(loop, "compiled_steps", spying)
+    for _ in range(2):
+        trainer.advance(1)
+    rows = set(map(int, re.findall(r"f32\[(\d+),(?:1,)?30\]", texts[0]))) - {569, 1}
+    assert rows == {52 // count, 44 // count}
+    assert ("all-reduce" in texts[0]) == (count > 1)
+    for leaf in jax.tree.leaves(trainer.state):
+        assert leaf.is_fully_replicated
+        assert len(leaf.devices()) == count
+
+
+def test_two_processes_match_one_through_an_interruption(tmp_path, train):
+    run = ["problem=stateful", "problem.pause=0.05", "epochs=30", "precision=float64", *FIXTURES]
+    results = tmp_path / "hosts"
+
+    def hosts():
+        with socket.create_server(("127.0.0.1", 0)) as free:
+            address = f"distributed.coordinator=127.0.0.1:{free.getsockname()[1]}"
+        environment = os.environ | {"XLA_FLAGS": ""}
+        keys = [address, "distributed.processes=2"]
+        return [
+            start(results, *keys, f"distributed.process_id={i}", *run, env=environment)
+            for i in (0, 1)
+        ]
+
+    leader, other = hosts()
+    wait_until(
+        lambda: any(p.read_text().count("\n") > 3 for p in results.glob("runs/*/*.csv")), leader
+    )
+    other.send_signal(signal.SIGTERM)  # one host's signal stops and saves all
+    for process in (leader, other):
+        finish(process, 128 + signal.SIGTERM)
+    outputs = [finish(process) for process in hosts()]
+    assert ["Resuming" in output for output in outputs] == [True, False]
+    assert summary(only_run(results))["provenance"]["devices"] == 2
+    assert len(list(results.glob("sweeps/*/table.md"))) == 1
+    np.testing.assert_allclose(
+        metrics(only_run(results)), train(*run).metrics, rtol=1e-9, atol=1e-12
+    )

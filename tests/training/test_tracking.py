@@ -1,0 +1,137 @@
+import json
+import struct
+
+import pytest
+import wandb
+from wandb.proto import wandb_internal_pb2
+
+from hessavg.errors import InputError
+from hessavg.report import dashboard
+from hessavg.training.loop import Trainer
+from tests.support import FIXTURES, metrics
+
+OFFLINE = "wandb.mode=offline"
+
+
+@pytest.fixture(autouse=True, scope="module")
+def stop_the_wandb_service():
+    yield
+    wandb.teardown()
+
+
+def records(path):
+    """A .wandb file is a LevelDB log: blocks of 32 KiB, in which a record may be split."""
+    content, position, pending = path.read_bytes(), 7, b""
+    while position + 7 <= len(content):
+        if (room := -position % 32768) and room < 7:
+            position += room
+            continue
+        _, length, kind = struct.unpack_from("<IHB", content, position)
+        pending += content[position + 7 : position + 7 + length]
+        position += 7 + length
+        if kind in (1, 4):  # whole, or the last part
+            yield wandb_internal_pb2.Record.FromString(pending)
+            pending = b""
+
+
+def values(items):
+    return {item.key or ".".join(item.nested_key): json.loads(item.value_json) for item in items}
+
+
+def read(folder):
+    """The W&B runs under a folder, oldest first."""
+    runs = []
+    for path in sorted(folder.glob("wandb/offline-run-*/*.wandb")):
+        found = list(records(path))
+        of = lambda kind: [getattr(r, kind) for r in found if r.HasField(kind)]  # noqa: B023, E731
+        runs.append(
+            {
+                "run": of("run")[-1],
+                "config": values(of("run")[0].config.update),
+                "history": [values(record.item) for record in of("history")],
+                "summary": values(item for record in of("summary") for item in record.update),
+                "axes": {m.glob_name or m.name: m.step_metric for m in of("metric")},
+                "exit": of("exit")[0].exit_code,
+            }
+        )
+    return runs
+
+
+def test_a_sweep_leaves_a_run_for_each_job_and_the_dashboard_names_what_they_log(train, tmp_path):
+    result = train("-m", "optimizer=dan,adam", "seed=0,1", "epochs=3", OFFLINE)
+    logged = [run for folder in result.runs for run in read(folder)]
+    assert len({run["run"].run_id for run in logged}) == len(logged) == 4
+    groups = [run["run"].run_group for run in logged]
+    assert groups[0] == groups[1] != groups[2] == groups[3]
+    assert [run["config"]["seed"] for run in logged] == [0, 1, 0, 1]
+    assert [run["config"]["optimizer"]["learning_rate"] for run in logged] == [
+        0.03,
+        0.03,
+        0.01,
+        0.01,
+    ]
+    for folder, run in zip(result.runs, logged, strict=True):
+        for name, column in metrics(folder).items():
+            assert [row[name] for row in run["history"]] == column.tolist()
+        assert (run["exit"], run["summary"]["status"], run["axes"]["*"]) == (0, "finished", "eec")
+    (overview,) = read(result.sweep)
+    assert {"table", "figure"} <= {key.partition(".")[0] for key in overview["history"][0]}
+
+    workspace = dashboard.build(tmp_path / "results", "team", "project")
+    plots = [panel for section in workspace.sections[:-1] for panel in section.panels]
+    assert {panel.x for panel in plots} == {"eec", "epoch", "seconds"}
+    assert (
+        {"suboptimality"} < {y for panel in plots for y in panel.y} < logged[0]["history"][0].keys()
+    )
+    with pytest.raises(InputError, match="wandb login"):
+        dashboard.save(workspace)
+
+
+def test_diverged_and_failed_runs_are_marked(train):
+    diverged = train("optimizer=sgd", "optimizer.learning_rate=1e30", OFFLINE)
+    failed = train("problem=stateful", "problem.fault=late", OFFLINE, *FIXTURES, ok=False)
+    for status, result in (("diverged", diverged), ("failed", failed)):
+        (run,) = read(result.runs[0])
+        assert (run["exit"], run["summary"]["status"], run["run"].tags) == (1, status, [status])
+
+
+def test_a_resumed_run_keeps_its_id(train, monkeypatch):
+    advance = Trainer.advance
+
+    def stopping(self, steps):
+        if self.position.epoch == 2:
+            raise KeyboardInterrupt
+        return advance(self, steps)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Trainer, "advance", stopping)
+        train("epochs=4", "checkpoint_seconds=0", OFFLINE, ok=False)
+    runs = read(train("epochs=4", OFFLINE).runs[0])
+    assert [run["summary"]["status"] for run in runs] == ["interrupted", "finished"]
+    assert runs[0]["run"].run_id == runs[1]["run"].run_id
+    assert [row["epoch"] for row in runs[1]["history"]] == [0, 1, 2, 3, 4]
+
+
+def test_a_reused_run_is_sent_once(train):
+    for mode in ("disabled", "offline", "offline"):
+        result = train("epochs=2", f"wandb.mode={mode}")
+    (run,) = read(result.runs[0])
+    assert len(run["history"]) == 3
+
+
+def test_without_an_account_the_run_is_logged_offline(train, monkeypatch):
+    monkeypatch.setattr(wandb, "login", lambda **_: False)
+    result = train("epochs=2", "wandb.mode=online")
+    assert "wandb login" in result.output
+    assert len(read(result.runs[0])) == 1
+
+
+@pytest.mark.parametrize("broken", ["wandb.init", "wandb.Run.log"])
+def test_a_fault_in_wandb_loses_nothing(train, monkeypatch, broken):
+    def fault(*_, **__):
+        raise RuntimeError("out of order")
+
+    monkeypatch.setattr(broken, fault)
+    result = train("epochs=2", OFFLINE)
+    assert "out of order" in result.output
+    assert (result.summary["status"], len(result.metrics)) == ("finished", 3)
