@@ -4,19 +4,20 @@ RESULTS_DIR ?= results
 SCALE ?=
 ONLY ?=
 ARGS ?=
+EXTRAS ?= dev
 
 BIN := .venv/bin
-READY := .venv/.ready
+READY := .venv/.ready-$(EXTRAS)
 FOLDERS := "results_dir=$(RESULTS_DIR)" $(if $(DATA_DIR),"data_dir=$(DATA_DIR)")
 CHOICE := $(if $(SCALE),--scale $(SCALE)) $(if $(ONLY),--only $(ONLY))
 
-.PHONY: setup demo test lint tables plan bench lock
+.PHONY: setup demo test lint tables plan bench wheel-test lock
 
 setup: $(READY)
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[$(EXTRAS)]'
 	touch $@
 
 demo: $(READY)
@@ -38,6 +39,9 @@ plan: $(READY)
 
 bench: $(READY)
 	$(BIN)/python -m scripts.bench $(if $(DATA_DIR),--data-dir "$(DATA_DIR)") $(if $(ONLY),--only $(ONLY))
+
+wheel-test: $(READY)
+	bash scripts/check_wheel.sh
 
 # Pins the versions that are installed now.
 lock:

@@ -14,7 +14,8 @@ import numpy as np
 import optax
 from hydra.utils import instantiate
 
-from hessavg.cli.schema import Harness, arguments_of, target_of
+from hessavg.cli.schema import Harness
+from hessavg.cli.targets import arguments_of, target_of
 from hessavg.data.downloads import Folders
 from hessavg.errors import InputError
 from hessavg.problems.base import Problem

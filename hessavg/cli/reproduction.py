@@ -115,16 +115,19 @@ class Reproduction:
         if not batches:
             return
         console.say(f"Making {len(missing):,} runs in {len(batches):,} jobs.")
-        arguments = ["-m", f"+batch=range({len(batches)})", "~hydra.callbacks.sweep"]
-        if not any(override.startswith("hydra/launcher=") for override in self._overrides):
-            arguments.append(f"hydra/launcher={'basic' if alone else 'parallel'}")
+        overrides = [o for o in self._overrides if not o.startswith("hydra/launcher=")]
+        chosen = [o.partition("=")[2] for o in self._overrides if o not in overrides]
+        launcher = chosen[-1] if chosen else "parallel"
+        if alone and "slurm" not in launcher:
+            launcher, overrides = "basic", [o for o in overrides if "hydra.launcher." not in o]
         work = list(batches.values())
 
         def task(composed: DictConfig) -> None:
             for number, config in enumerate(work[composed.batch]):
                 jobs.execute(config, HydraConfig.get(), f"{composed.batch}-{number}")
 
-        run_app(task, [*arguments, *self._overrides])
+        sweep = ["-m", f"+batch=range({len(work)})", f"hydra/launcher={launcher}"]
+        run_app(task, [*sweep, "~hydra.callbacks.sweep", *overrides])
 
     def _record(self) -> None:
         """Copies the store's runs into the records, until tuning asks for no further ones."""

@@ -70,13 +70,15 @@ def _make_folder(path: str) -> None:
 def _conclude(sweep: Path, swept: list[str]) -> None:
     from hessavg.report.sweep import report_sweep
 
-    outcomes = read_outcomes(sweep)
-    if not (outcomes and devices.is_leader()):
+    if not devices.is_leader():
+        # Hydra made this folder; process 0 has one of its own, with the outcomes.
+        (sweep / "multirun.yaml").unlink(missing_ok=True)
         with contextlib.suppress(OSError):
             sweep.rmdir()
         return
+    outcomes = read_outcomes(sweep)
     failed = sum(outcome.error is not None for outcome in outcomes)
-    if failed < len(outcomes) or len(outcomes) > 1:
+    if len(outcomes) > min(failed, 1):  # one job that failed needs no table
         keys = [f"{key}.name" if key in GROUPS else key for key in swept]
         table = report_sweep(sweep, outcomes, keys)
         log_sweep(Destination(**outcomes[0].config["wandb"]), sweep, table, sweep / "eec.png")

@@ -82,9 +82,23 @@ def scale_by_fan(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def scale_by_newton(**options: Any) -> optax.GradientTransformationExtraArgs:
-    """`scale_by_fan(**options)` with all weight on the latest Hessian. See `hessavg.newton`."""
-    return scale_by_fan(averaging="exponential", b2=0.0, **options)
+def scale_by_newton(
+    *,
+    damping: float = 1e-4,
+    form: Form = "floor",
+    update_every: int = 1,
+    warmup_steps: int = 0,
+    probe_chunk: int | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """`scale_by_fan` with all weight on the latest Hessian. See `hessavg.newton`."""
+    return scale_by_fan(
+        b2=0.0,
+        damping=damping,
+        form=form,
+        update_every=update_every,
+        warmup_steps=warmup_steps,
+        probe_chunk=probe_chunk,
+    )
 
 
 def _cholesky(matrix: jax.Array, shift: Any = 0.0) -> tuple[jax.Array, jax.Array]:

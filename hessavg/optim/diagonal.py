@@ -67,20 +67,34 @@ def scale_by_dan2(
 
 
 def scale_by_adahessian(
-    *, b1: float = 0.9, **options: Any
+    *,
+    b1: float = 0.9,
+    averaging: Averaging = "exponential",
+    b2: float = 0.999,
+    damping: float = 1e-4,
+    rank: Rank = 1,
+    update_every: int = 1,
+    warmup_steps: int = 0,
+    probes: Probes = "fresh",
+    probe_chunk: int | None = None,
+    key: jax.Array | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Adam's gradient momentum, then `scale_by_dan2(**options)`. See `hessavg.adahessian`."""
-    checks.check_decay("b1", b1)
-    momentum = optax.ema(b1)
+    """Adam's gradient momentum, then `scale_by_dan2`. See `hessavg.adahessian`."""
+    averager = Averager(averaging, b2, update_every, warmup_steps)
+    scale = _scale_by_diagonal(2, averager, damping, rank, probes, probe_chunk, key)
+    return optax.chain(_momentum(b1), scale)
 
-    def init(params: PyTree) -> optax.OptState:
-        return momentum.init(wide_zeros(params))
+
+def _momentum(b1: float) -> optax.GradientTransformation:
+    """`optax.ema` with a state of at least float32, and updates that keep their dtype."""
+    checks.check_decay("b1", b1)
+    ema = optax.ema(b1)
 
     def update(updates: PyTree, state: optax.OptState, params: PyTree = None) -> tuple[PyTree, Any]:
-        mean, state = momentum.update(updates, state)
+        mean, state = ema.update(updates, state)
         return optax.tree.cast_like(mean, updates), state
 
-    return optax.chain(optax.GradientTransformation(init, update), scale_by_dan2(**options))
+    return optax.GradientTransformation(lambda params: ema.init(wide_zeros(params)), update)
 
 
 def _scale_by_diagonal(

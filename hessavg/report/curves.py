@@ -27,7 +27,7 @@ _COLOURS = {
 }
 _OTHER_COLOURS = ("#332288", "#117733", "#882255", "#999933", "#AA4499", "#777777")
 _DASHES = ("-", "--", ":", "-.")
-_MARKERS = ("", "o", "s", "^", "D", "v")
+_MARKERS = (".", "o", "s", "^", "D", "v", "x")
 
 
 class Line(NamedTuple):
@@ -84,8 +84,10 @@ def _draw_panel(axes: Axes, panel: Panel) -> None:
             mean,
             color=colour(optimizer),
             linestyle=_DASHES[variant % len(_DASHES)],
-            marker=_MARKERS[variant // len(_DASHES) % len(_MARKERS)] or ("." if len(x) < 7 else ""),
-            markevery=max(1, len(x) // 8),
+            # Markers, each variant's in other places, show curves that lie on one another.
+            marker=_MARKERS[variant % len(_MARKERS)] if variant or len(x) < 7 else "",
+            markevery=(0.04 * variant, 0.15) if len(x) > 12 else None,
+            markersize=5,
         )
         axes.fill_between(x, low, high, color=colour(optimizer), alpha=0.15, linewidth=0)
     axes.set(xscale="log" if panel.log_x else "linear", yscale="log" if panel.log_y else "linear")

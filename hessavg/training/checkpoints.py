@@ -1,7 +1,9 @@
 """Checkpoints with Orbax. They hold plain arrays, so any number of devices can resume one."""
 
 import dataclasses
+import errno
 import json
+import os
 import shutil
 from pathlib import Path
 from typing import Any
@@ -31,6 +33,9 @@ def save(folder: Path, trainer: Trainer) -> None:
     # Orbax refuses arrays without entries.
     tree = {str(i): leaf for i, leaf in enumerate(leaves) if leaf.size}
     tree |= {"header": header, "checksum": _bytes(fingerprint([header, *leaves]))}
+    # Orbax would find out too, but only amid a page of its own tracebacks.
+    if shutil.disk_usage(folder.parent).free < sum(leaf.nbytes for leaf in tree.values()):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
     try:
         _checkpointer().save(path, tree)
     finally:

@@ -73,8 +73,13 @@ def join_hosts(coordinator: str | None, processes: int | None, process_id: int |
             cluster_detection_method="deactivate",
             coordinator_bind_address=coordinator if private else None,
         )
-    elif int(os.environ.get("SLURM_STEP_NUM_TASKS", "1")) > 1:
-        jax.distributed.initialize(cluster_detection_method="slurm")
+    elif (tasks := int(os.environ.get("SLURM_STEP_NUM_TASKS", "1"))) > 1:
+        # JAX would give each task one GPU, but a task that has its host to itself gets them all.
+        alone = int(os.environ.get("SLURM_STEP_NUM_NODES", "1")) == tasks
+        gpus = range(len(os.environ.get("CUDA_VISIBLE_DEVICES", "0").split(",")))
+        jax.distributed.initialize(
+            cluster_detection_method="slurm", local_device_ids=list(gpus) if alone else None
+        )
 
 
 def is_leader() -> bool:

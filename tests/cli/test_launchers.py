@@ -47,3 +47,16 @@ sys.stdin.read()
 def test_shares_cover_the_resources():
     assert [workers.share([0, 1, 2, 3], slot, 2) for slot in range(2)] == [[0, 2], [1, 3]]
     assert [workers.share([0, 1], slot, 3) for slot in range(3)] == [[0], [1], [0]]
+
+
+def test_the_launching_process_takes_no_device(tiny):
+    """On a GPU it would hold memory that its workers need."""
+    script = """
+import sys
+from jax._src import xla_bridge
+from hessavg.cli import components, configs, jobs, sweep
+components.load_problem(configs.of_overrides(sys.argv[1:]))
+print(xla_bridge.backends_are_initialized())
+"""
+    output = subprocess.check_output([sys.executable, "-c", script, *tiny["cifar"]], text=True)
+    assert output.strip() == "False"

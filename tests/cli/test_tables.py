@@ -6,6 +6,8 @@ from hessavg.cli import reproduction, tables
 from hessavg.cli.planning import plan_table
 from hessavg.report.paper.experiments import load_experiments
 from hessavg.store.identity import settings_key
+from hessavg.store.records import read_records
+from tests.support import ROOT
 
 
 def test_the_papers_scale_plans_the_papers_cells_and_all_their_configs_compose(tmp_path):
@@ -28,6 +30,10 @@ def test_the_papers_scale_plans_the_papers_cells_and_all_their_configs_compose(t
             50000,
             100,
         )
+    # The keys of stored runs must stay what they were, or no earlier run would be reused.
+    records = read_records(ROOT / "results")
+    for key, config in plan.configs(grids["logistic_released"]).items():
+        assert records[key].summary["provenance"]["settings_key"] == settings_key(config)
     rows = {(row[0], row[1]): row for row in plan_table(plan).rows}
     assert rows["cifar_cost", "Adam"][2:6] == ["0", "12", "0", "14,000"]
 

@@ -65,7 +65,9 @@ def test_a_schedule_sets_the_step_size(make):
 
 def test_it_is_a_chain_around_its_scale_by_form(make):
     scale_by = getattr(hessavg, f"scale_by_{make.__name__}")
-    chained = optax.chain(optax.clip(100.0), scale_by(), optax.scale(-0.1))
+    chained = optax.chain(
+        optax.clip(100.0), optax.inject_hyperparams(scale_by)(), optax.scale(-0.1)
+    )
     assert_same(descend(chained), descend(make(0.1)))
 
 

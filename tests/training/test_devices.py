@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from hessavg.cli import components, configs
-from hessavg.training import loop
+from hessavg.training import devices, loop
 from tests.support import FIXTURES, finish, metrics, only_run, start, summary, wait_until
 
 
@@ -89,3 +89,14 @@ def test_two_processes_match_one_through_an_interruption(tmp_path, train):
     np.testing.assert_allclose(
         metrics(only_run(results)), train(*run).metrics, rtol=1e-9, atol=1e-12
     )
+
+
+@pytest.mark.parametrize(("tasks", "expected"), [(1, []), (2, [[0, 1, 2, 3]]), (8, [None])])
+def test_a_slurm_task_with_its_own_host_gets_all_its_gpus(monkeypatch, tasks, expected):
+    calls = []
+    monkeypatch.setattr(jax.distributed, "initialize", lambda **options: calls.append(options))
+    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", str(tasks))
+    monkeypatch.setenv("SLURM_STEP_NUM_NODES", "2")
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "4,5,6,7")
+    devices.join_hosts(None, None, None)
+    assert [call["local_device_ids"] for call in calls] == expected

@@ -82,7 +82,9 @@ def _larger_steps(claim: Claim, a: list[Cell], b: list[Cell]) -> Finding:
         max((cell.row.learning_rate for cell in cells if cell.stable), default=0)
         for cells in (a, b)
     )
-    return Finding(ours > theirs, f"largest stable step size {ours:g} against {theirs:g}")
+    return Finding(
+        ours > theirs, f"largest stable step size {ours or 'none'} against {theirs or 'none'}"
+    )
 
 
 def _close(claim: Claim, a: list[Cell], b: list[Cell]) -> Finding:
@@ -104,8 +106,11 @@ def _describe(cell: Cell) -> str:
 
 _STABLE = "A cell is stable if every seed finishes better than it began."
 RULES: dict[str, tuple[Callable[[Claim, list[Cell], list[Cell]], Finding], str]] = {
-    "better": (_compare, "The first side's best cell leads by more than either spread."),
-    "not_worse": (_compare, "The first side's best cell leads, or trails within either spread."),
+    "better": (_compare, "The first side's best cell leads by more than the larger spread."),
+    "not_worse": (
+        _compare,
+        "The first side's best cell leads, or trails within the larger spread.",
+    ),
     "diverges": (
         _diverges,
         f"The cells named as diverging are unstable, the rest stable. {_STABLE}",
