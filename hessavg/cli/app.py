@@ -1,6 +1,7 @@
 """Runs a task function as a Hydra application on this package's configs."""
 
 import sys
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -17,6 +18,8 @@ GROUPS = ("problem", "optimizer", "sampling")
 
 def run_app(task: Callable[[DictConfig], None], arguments: Sequence[str]) -> None:
     register_resolvers()
+    # joblib replaces a worker whose memory has grown, between jobs and without loss.
+    warnings.filterwarnings("ignore", "A worker stopped while some jobs were given")
     original, sys.argv = sys.argv, [sys.argv[0], *prepare_arguments(arguments)]
     try:
         hydra.main(f"pkg://{CONFIG_MODULE}", "config", version_base="1.3")(task)()
