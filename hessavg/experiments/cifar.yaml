@@ -43,7 +43,7 @@ parts:
     caption: >-
       The paper's ResNet, 50,000 training rows, 100 epochs; accuracy in percent. Published values
       are as printed: on CIFAR-100 the rows of Dan2 at 0.001 with and without a.g. are identical,
-      and those of Dan at 0.01 replace a seed that diverged.
+      and those of Dan at 0.01 replace a seed that diverged. AdaHessian has the released damping, 1e-8.
     seeds: [0, 1]
     seconds_per_eec: 1100
     settings: {problem.n_train: 50000, problem.n_test: 10000}
@@ -55,6 +55,7 @@ parts:
     title: CIFAR over a fixed number of epochs, reduced
     scale: cpu
     reduced: true
+    methods: {AdaHessian: {optimizer: adahessian}}  # the same damping as Dan
     caption: >-
       The small ResNet, 2,000 training and 2,000 test rows, 8 epochs, a Hessian at every tenth step
       after the first epoch; accuracy in percent.

@@ -30,6 +30,7 @@ parts:
     caption: >-
       The paper's ResNet, 50,000 training rows, a Hessian at every tenth step after the first
       epoch; accuracy in percent. The published 91.98.90.83 is read as two numbers.
+      AdaHessian has the released damping, 1e-8.
     seeds: [0, 1]
     show_cost: true
     seconds_per_eec: 1100
@@ -42,6 +43,7 @@ parts:
     title: CIFAR at equal cost, reduced
     scale: cpu
     reduced: true
+    methods: {AdaHessian: {optimizer: adahessian}}  # the same damping as Dan
     caption: >-
       The small ResNet, 2,000 training and 2,000 test rows, a Hessian at every tenth step after
       the first epoch; accuracy in percent. Adam gets 12 epochs for the others' 8.

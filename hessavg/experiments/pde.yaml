@@ -43,7 +43,7 @@ parts:
     caption: >-
       The paper's network, 4,500 training and 500 test rows, 200 epochs; root mean square of the
       relative test errors. The published Jacobian error of SGD a.g. at 0.01 repeats its neighbour,
-      as printed.
+      as printed. AdaHessian has the released damping, 1e-8.
     seeds: [0]
     style: .3f
     seconds_per_eec: 4
@@ -58,7 +58,7 @@ parts:
     scale: cpu
     caption: >-
       The cells of the full table that fit two cores, at the paper's scale: its network, 4,500
-      training and 500 test rows, 200 epochs.
+      training and 500 test rows, 200 epochs. AdaHessian has the released damping, 1e-8.
     seeds: [0]
     ranks: [1]
     style: .3f
@@ -70,6 +70,7 @@ parts:
     title: The PDE neural operator, h1, reduced
     scale: cpu
     reduced: true
+    methods: {AdaHessian: {optimizer: adahessian}}  # the same damping as Dan
     caption: The paper's network, 512 training and 128 test rows, 12 epochs.
     seeds: [0]
     style: .3f

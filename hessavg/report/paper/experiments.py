@@ -45,6 +45,7 @@ class Part(_Model):
     """One table: a scale or a definition of an experiment.
 
     Attributes:
+        rows, methods: In place of the experiment's.
         scale: The SCALE that runs it; None for all.
         reduced: Smaller than the paper's, so never shown beside published values.
         tune: Only the best step size of each method gets more than the first seed.
@@ -61,6 +62,7 @@ class Part(_Model):
     columns: list[Column]
     seconds_per_eec: float
     rows: list[Rows] | None = None
+    methods: dict[str, Settings] = {}
     scale: Literal["cpu", "paper"] | None = None
     reduced: bool = False
     tune: bool = False

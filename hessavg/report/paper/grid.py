@@ -139,7 +139,8 @@ def _settings(experiment: Experiment, part: Part, row: Row, column: Column) -> S
         "optimizer.rank": row.rank,
     }
     given = {key: value for key, value in own.items() if value is not None}
-    return part.settings | column.settings | experiment.methods[row.method] | given
+    method = (experiment.methods | part.methods)[row.method]
+    return part.settings | column.settings | method | given
 
 
 def _tuned(cells: list[Cell]) -> list[Cell]:
