@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import optax
-from jax.typing import ArrayLike
 
 from hessavg.optim.averaging import Counters
 from hessavg.optim.dense import DenseState
@@ -34,10 +33,10 @@ class Optimizer:
         """A line search compares `value_fn` with `value`, so both must use the gradient batch."""
         return "value" in self.extra_args
 
-    def products(self, new_state: optax.OptState, step: jax.Array) -> ArrayLike:
+    def products(self, new_state: optax.OptState, step: jax.Array) -> jax.Array:
         """The Hessian products computed in `step`, which led to `new_state`."""
         if counters := _find(new_state, Counters):
-            return sum(counted.products for counted in counters)
+            return jnp.stack([counted.products for counted in counters]).sum()
         return jnp.where(step % self.cost.every == 0, self.cost.products or 0, 0)
 
 
