@@ -15,7 +15,7 @@ FEATURES = [[0.5, 0, 2], [0, -1.5, 0], [1, 1, 1]]
 VARIANTS = {
     "clean": CLEAN.encode(),
     "bz2": bz2.compress(CLEAN.encode()),
-    "gz": gzip.compress(CLEAN.encode()),
+    "gz": gzip.compress(CLEAN.encode(), mtime=0),
     "xz": lzma.compress(CLEAN.encode()),
     "crlf": CLEAN.replace("\n", "\r\n").encode(),
     "cr": CLEAN.replace("\n", "\r").encode(),
