@@ -11,7 +11,7 @@ seed: 0
 epochs: ${oc.select:problem.recipe.epochs,10}
 eval_every: ${oc.select:problem.recipe.eval_every,1}
 schedule:
-  milestones: ${oc.select:problem.recipe.schedule.milestones,[]}
+  milestones: ${oc.select:problem.recipe.schedule.milestones,${oc.create:[]}}
   factor: ${oc.select:problem.recipe.schedule.factor,0.1}
 precision: ${oc.select:problem.recipe.precision,float32}
 micro_batch_size: ${oc.select:problem.recipe.micro_batch_size,512}

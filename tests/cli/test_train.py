@@ -147,3 +147,9 @@ def test_help_shows_groups_keys_and_examples_without_loading_jax():
     assert done.stdout.count("  hessavg-train ") == 3
     assert " jax\n" not in done.stderr
     assert " hydra\n" in done.stderr
+
+
+@pytest.mark.parametrize(("problem", "milestone"), [("logreg", "- 0.2\n"), ("pde", "- 0.85\n")])
+def test_the_resolved_config_can_be_printed(problem, milestone):
+    command = [sys.executable, ROOT / "train.py", f"problem={problem}", "sampling=geometric"]
+    assert milestone in subprocess.check_output([*command, "--cfg", "job", "--resolve"], text=True)
