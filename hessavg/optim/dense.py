@@ -1,5 +1,6 @@
 """The dense methods in their `scale_by_*` form: a solve with an averaged Hessian."""
 
+import functools
 import math
 import os
 from typing import Any, Literal, NamedTuple
@@ -9,7 +10,6 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jax.scipy.linalg import cho_solve
 
 from hessavg.optim import checks
 from hessavg.optim.averaging import Averager, Averaging, Counters, blend
@@ -23,7 +23,7 @@ _MATRICES_HELD = 8
 
 
 class DenseState(NamedTuple):
-    """State of FAN and Newton: the average, and a lower triangular `L` with `LLᵀ = H̃`."""
+    """State of FAN and Newton: the average, and an upper triangular `U` with `UᵀU = H̃`."""
 
     counters: Counters
     hessian: jax.Array
@@ -32,8 +32,10 @@ class DenseState(NamedTuple):
     def solve(self, vector: PyTree) -> PyTree:
         """`H̃⁻¹ vector`."""
         flat, unravel = ravel_pytree(vector)
-        solution = cho_solve((self.factor, True), flat.astype(self.factor.dtype))
-        return unravel(solution.astype(flat.dtype))
+        # `vᵀU⁻¹U⁻ᵀ`: BLAS solves for a row faster than for a column, and `Uᵀ` needs no copy.
+        divide = functools.partial(lax.linalg.triangular_solve, self.factor.T, lower=True)
+        row = divide(divide(flat[None].astype(self.factor.dtype), transpose_a=True))
+        return unravel(row[0].astype(flat.dtype))
 
 
 def scale_by_fan(
@@ -105,7 +107,7 @@ def _cholesky(matrix: jax.Array, shift: Any = 0.0) -> tuple[jax.Array, jax.Array
     """The factor of `matrix + shift · I`, and whether that is positive definite."""
     shifted = matrix + jnp.asarray(shift, matrix.dtype) * jnp.eye(len(matrix), dtype=matrix.dtype)
     # The transpose is the same matrix, and already in LAPACK's memory order.
-    factor = lax.linalg.cholesky(shifted.T, symmetrize_input=False)
+    factor = lax.linalg.cholesky(shifted.T, symmetrize_input=False).T
     return factor, factor[-1, -1] > 0
 
 
@@ -125,7 +127,7 @@ def _floored_factor(matrix: jax.Array, floor: Any) -> jax.Array:
         values = jnp.abs(values)
         values += jnp.maximum(floor - values.min(), 0).astype(values.dtype)
         # QR of the square root succeeds where rounding would make Cholesky fail again.
-        return jnp.linalg.qr((vectors * jnp.sqrt(values)).T, mode="r").T
+        return jnp.linalg.qr((vectors * jnp.sqrt(values)).T, mode="r")
 
     return lax.cond(_cholesky(matrix, -floor)[1], lambda: _cholesky(matrix)[0], by_eigenvalues)
 

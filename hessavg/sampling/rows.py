@@ -1,5 +1,7 @@
 """Which rows form a batch."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ import numpy as np
 _GRADIENT_STREAM, _CYCLE_STREAM = 0, 1
 
 
+@functools.lru_cache(maxsize=1)  # each piece of an epoch asks again
 def epoch_order(seed: int, epoch: int, rows: int) -> np.ndarray:
     """The order in which an epoch visits the rows."""
     return _permutation(rows, seed, _GRADIENT_STREAM, epoch)

@@ -24,8 +24,8 @@ from hessavg.training.step import (
     Inputs,
     Program,
     TrainState,
-    build_optimizer,
     compiled_steps,
+    transformation,
 )
 
 
@@ -85,6 +85,7 @@ class Trainer:
         params, model_state = _model_init(task.problem, task.layout)(keys[0])
         init = _optimizer_init(task.optimizer, task.sampling, self.rows, task.layout)
         self.state = TrainState(params, model_state, init(params, task.learning_rate, keys[2]))
+        self.parameters = optax.tree.size(params)
         self.position = Position(batch_size=min(task.sampling.batch_size, self._limit))
         self.status: str | None = None
 
@@ -149,6 +150,7 @@ class Trainer:
             accumulate=rows > width,
             hessian_rows=task.sampling.hessian_rows(size, self.rows),
             norm_test=isinstance(task.sampling, NormTest) and size < self._limit,
+            parameters=self.parameters,
         )
 
     def _record(self, diverged: bool = False) -> Row:
@@ -189,7 +191,7 @@ def _optimizer_init(
     optimizer: Optimizer, sampling: Sampling, rows: int, layout: Layout
 ) -> Callable[..., optax.OptState]:
     def init(params: optax.Params, learning_rate: float, raw_key: jax.Array) -> object:
-        tx = build_optimizer(optimizer, sampling, rows, learning_rate, raw_key)
+        tx = transformation(optimizer, sampling, rows, learning_rate, raw_key)
         return _strongly_typed(tx.init(params))
 
     return jax.jit(init, out_shardings=layout.everywhere)

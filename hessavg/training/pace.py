@@ -1,7 +1,5 @@
 """Watches the speed of a run: how many steps to take at a time, and how long all will take."""
 
-import optax
-
 from hessavg import console
 from hessavg.sampling import cost
 from hessavg.training.loop import Trainer
@@ -34,9 +32,8 @@ class Pace:
     def _warn_if_long(self) -> None:
         trainer = self._trainer
         task = trainer.task
-        parameters = optax.tree.size(trainer.state.params)
         planned = cost.planned_eec(
-            task.sampling, task.optimizer.cost, trainer.rows, task.epochs, parameters
+            task.sampling, task.optimizer.cost, trainer.rows, task.epochs, trainer.parameters
         )
         rate = (trainer.position.seconds - self._start[0]) / (trainer.eec - self._start[1])
         remaining = rate * (planned - trainer.eec)

@@ -18,6 +18,10 @@ from hessavg.training.devices import Layout
 from hessavg.training.gradients import Gradient, GradientBatch
 from hessavg.training.optimizer import Optimizer, curvature_of, line_search_gradients
 
+_GRADIENT_KEY, _HESSIAN_KEY, _ROWS_KEY = range(3)
+_MOST_DRAWN = 2**16  # Hessian rows, in one call
+_SMALL_STEP = 2**17  # parameters × rows
+
 
 class TrainState(NamedTuple):
     params: PyTree
@@ -26,7 +30,10 @@ class TrainState(NamedTuple):
 
 
 class Counts(NamedTuple):
-    """Where the compiled loop stands. It travels to and from the device as one int32 array."""
+    """Where the compiled loop stands.
+
+    It travels as one int32 array: for many scalars, XLA would wake a second thread at each step.
+    """
 
     step: Any
     offset: Any  # rows of this epoch that are done
@@ -62,28 +69,54 @@ class Program:
     accumulate: bool
     hessian_rows: int
     norm_test: bool
+    parameters: int
 
 
 @functools.lru_cache(maxsize=256)
 def compiled_steps(program: Program) -> Callable[..., tuple[TrainState, jax.Array]]:
-    """Steps until `last_step`, the epoch's end, a failed norm test, or a loss of NaN or inf."""
+    """Steps until `last_step`, the epoch's end, a failed norm test, or a loss of NaN or inf.
+
+    It may also stop sooner, when the Hessian rows that it drew ahead are used up.
+    """
 
     def steps(state: TrainState, counts: jax.Array, inputs: Inputs) -> tuple[TrainState, jax.Array]:
-        def proceed(carry: tuple[TrainState, Counts]) -> jax.Array:
-            now = carry[1]
+        first = Counts(*counts).step
+        drawn = _draw_rows(program, inputs, first)
+
+        def proceed(carry: tuple[TrainState, jax.Array]) -> jax.Array:
+            now = Counts(*carry[1])
             unfinished = (now.step < now.last_step) & (now.offset < len(inputs.order))
-            return unfinished & (now.required <= now.size) & (now.diverged == 0)
+            sound = (now.required <= now.size) & (now.diverged == 0)
+            return unfinished & sound & (now.step - first < len(drawn))
 
-        state, reached = lax.while_loop(
-            proceed, lambda carry: _step(program, inputs, *carry), (state, Counts(*counts))
-        )
-        return state, jnp.stack(reached)
+        def step(carry: tuple[TrainState, jax.Array]) -> tuple[TrainState, jax.Array]:
+            now = Counts(*carry[1])
+            state, after = _step(program, inputs, carry[0], now, drawn[now.step - first])
+            return state, jnp.stack([jnp.asarray(count, jnp.int32) for count in after])
 
-    everywhere = program.layout.everywhere
-    return jax.jit(with_fast_convolutions(steps), donate_argnums=0, out_shardings=everywhere)
+        return lax.while_loop(proceed, step, (state, counts))
+
+    return jax.jit(
+        with_fast_convolutions(steps),
+        donate_argnums=0,
+        out_shardings=program.layout.everywhere,
+        compiler_options=_compiler_options(program),
+    )
 
 
-def build_optimizer(
+def _compiler_options(program: Program) -> dict[str, str]:
+    """Keeps the elementwise work of a small step on one CPU thread.
+
+    XLA prices the gathering of a batch by the size of the whole data set, and so splits it over
+    threads, whose waking takes longer than the gathering.
+    """
+    small = program.parameters * program.width <= _SMALL_STEP
+    if small and jax.default_backend() == "cpu":
+        return {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+    return {}
+
+
+def transformation(
     optimizer: Optimizer, sampling: Sampling, rows: int, learning_rate: Any, raw_key: jax.Array
 ) -> optax.GradientTransformationExtraArgs:
     first_epoch = -(-rows // min(sampling.batch_size, sampling.limit(rows)))
@@ -91,15 +124,26 @@ def build_optimizer(
     return optax.with_extra_args_support(tx)
 
 
+def _key(inputs: Inputs, step: jax.Array, use: int) -> jax.Array:
+    """One hash for each key, where splitting would take two: hashes dominate a small step."""
+    return jax.random.fold_in(jax.random.wrap_key_data(inputs.keys[0]), 3 * step + use)
+
+
+def _draw_rows(program: Program, inputs: Inputs, first: jax.Array) -> jax.Array:
+    """Random Hessian rows for each step from `first` on, far cheaper at once than one by one."""
+    rows = len(inputs.order)
+    count = min(-(-rows // program.width), -(-_MOST_DRAWN // program.hessian_rows))
+
+    def draw(step: jax.Array) -> jax.Array:
+        return random_rows(_key(inputs, step, _ROWS_KEY), program.hessian_rows, rows)
+
+    return jax.vmap(draw)(first + jnp.arange(count, dtype=first.dtype))
+
+
 def _step(
-    program: Program, inputs: Inputs, state: TrainState, now: Counts
+    program: Program, inputs: Inputs, state: TrainState, now: Counts, drawn: jax.Array
 ) -> tuple[TrainState, Counts]:
     optimizer, rows = program.optimizer, len(inputs.order)
-    stream = jax.random.wrap_key_data(inputs.keys[0])
-    # One hash for each key, where splitting would take two: hashes dominate a small step.
-    gradient_key, hessian_key, rows_key = (
-        jax.random.fold_in(stream, 3 * now.step + i) for i in range(3)
-    )
     batch = GradientBatch(
         problem=program.problem,
         layout=program.layout,
@@ -108,7 +152,7 @@ def _step(
         start=now.offset,
         count=jnp.minimum(now.size, rows - now.offset),
         size=now.size,
-        key=gradient_key,
+        key=_key(inputs, now.step, _GRADIENT_KEY),
         width=program.width,
         accumulate=program.accumulate,
     )
@@ -117,12 +161,12 @@ def _step(
     def value_fn(params: PyTree) -> jax.Array:
         if optimizer.searches_line:
             return batch.loss(params, state.model_state)[0]
-        data = batch.take(_hessian_rows(program, inputs, now, rows_key))
-        hessian_batch = Batch(data, hessian_key, now.size, hessian=True)
+        data = batch.take(_hessian_rows(program, inputs, now, drawn))
+        hessian_batch = Batch(data, _key(inputs, now.step, _HESSIAN_KEY), now.size, hessian=True)
         return program.problem.loss(params, state.model_state, hessian_batch)[0].mean()
 
     offered = dict(value_fn=value_fn, obj_fn=value_fn, value=gradient.value, grad=gradient.grads)  # noqa: C408
-    tx = build_optimizer(optimizer, program.sampling, rows, inputs.learning_rate, inputs.keys[1])
+    tx = transformation(optimizer, program.sampling, rows, inputs.learning_rate, inputs.keys[1])
     updates, opt_state = tx.update(
         gradient.grads,
         state.opt_state,
@@ -142,7 +186,6 @@ def _step(
         required=gradient.required,
         diverged=~jnp.isfinite(gradient.value),
     )
-    after = Counts(*(jnp.asarray(count, jnp.int32) for count in after))
     return TrainState(params, gradient.model_state, opt_state), after
 
 
@@ -156,10 +199,10 @@ def _gradient(program: Program, batch: GradientBatch, state: TrainState, step: A
     return batch.tested_gradient(state.params, state.model_state, theta, iota, metric)
 
 
-def _hessian_rows(program: Program, inputs: Inputs, now: Counts, key: jax.Array) -> jax.Array:
+def _hessian_rows(program: Program, inputs: Inputs, now: Counts, drawn: jax.Array) -> jax.Array:
     match program.sampling.hessian_batch:
         case "random":
-            return random_rows(key, program.hessian_rows, len(inputs.order))
+            return drawn
         case "cyclic":
             return window(inputs.hessian_cycle, now.cycle, program.hessian_rows)
         case "shared":

@@ -70,9 +70,10 @@ def mushrooms(common: Sequence[str], rounds: int) -> Iterator[Line]:
     for name, rank, target in (("dan", 1, "≤ 7 ms"), ("fan", None, "≤ 25 ms")):
         task = _task([*common, "problem.dataset=mushrooms", f"optimizer={name}"])
         epoch = -(-task.problem._rows() // 32)
+        stretch = 5 * epoch
         cases = {
-            name: Case(_ours(task), epoch),
-            "baseline": Case(baseline_stepper(task.problem, rank, task.learning_rate), epoch),
+            name: Case(_ours(task), stretch),
+            "baseline": Case(baseline_stepper(task.problem, rank, task.learning_rate), stretch),
         }
         times = yield from _race("mushrooms", cases, 3 * rounds)
         yield f"mushrooms: {name} epoch", _ms(epoch * statistics.median(times[name])), target
@@ -99,6 +100,7 @@ def _ours(task: Task) -> Stepper:
 
 def _race(title: str, cases: Mapping[str, Case], rounds: int) -> Generator[Line, None, Times]:
     def clock(case: Case) -> float:
+        time.sleep(0.3)  # the threads of the previous case spin for a while, and would take a core
         started = time.perf_counter()
         case.stepper(case.steps)
         return time.perf_counter() - started

@@ -93,8 +93,10 @@ def test_the_norm_test_grows_the_batch_as_numpy_does(norm):
 
 
 @pytest.mark.usefixtures("x64")
-def test_the_result_does_not_depend_on_the_pieces():
-    whole, pieces = (complete(trainer_of("epochs=2"), steps) for steps in (1000, 5))
+@pytest.mark.parametrize("sizes", ["", "sampling.batch_size=2 sampling.hessian_batch_size=500"])
+def test_the_result_does_not_depend_on_the_pieces(sizes):
+    # With the second sizes, an epoch needs more Hessian rows than are drawn at once.
+    whole, pieces = (complete(trainer_of("epochs=2", *sizes.split()), n) for n in (1000, 5))
     pd.testing.assert_frame_equal(whole, pieces, check_exact=True)
 
 
