@@ -36,6 +36,11 @@ def explain(error: BaseException) -> str | None:
     return None
 
 
+def describe(error: BaseException) -> str:
+    """The reason that a failed run or job stores."""
+    return explain(error) or f"{type(error).__name__}: {error}"
+
+
 def is_disk_full(error: BaseException) -> bool:
     # TensorStore, under Orbax, reports it only in the text of a ValueError.
     full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)

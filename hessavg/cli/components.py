@@ -1,7 +1,6 @@
 """From the groups of a checked config to the objects that the training loop takes."""
 
 import contextlib
-import dataclasses
 import functools
 import inspect
 import json
@@ -11,20 +10,16 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import optax
-from hydra.utils import instantiate
 
-from hessavg.cli.schema import Harness
-from hessavg.cli.targets import arguments_of, target_of
+from hessavg.cli.optimizers import build_optimizer, step_size
+from hessavg.cli.targets import accepted, arguments_of, build, target_of
 from hessavg.data.downloads import Folders
 from hessavg.errors import InputError
 from hessavg.problems.base import Problem
-from hessavg.sampling.cost import HessianCost
 from hessavg.sampling.rules import Sampling
 from hessavg.store.identity import fingerprint
 from hessavg.training.devices import Layout
 from hessavg.training.loop import Task
-from hessavg.training.optimizer import Optimizer
 from hessavg.training.validation import check_problem
 
 
@@ -34,14 +29,13 @@ class LoadedProblem(NamedTuple):
 
 
 def build_task(config: Mapping[str, Any]) -> Task:
-    layout = Layout.of(config["devices"])
-    optimizer, learning_rate = build_optimizer(config["optimizer"])
+    layout = Layout.of(config["devices"])  # fails sooner than the data loads
     return Task(
         problem=load_problem(config).problem,
-        optimizer=optimizer,
+        optimizer=build_optimizer(config["optimizer"]),
         sampling=build_sampling(config["sampling"]),
         layout=layout,
-        learning_rate=learning_rate,
+        learning_rate=step_size(config["optimizer"]),
         seed=config["seed"],
         epochs=config["epochs"],
         eval_every=config["eval_every"],
@@ -65,8 +59,7 @@ def load_problem(config: Mapping[str, Any]) -> LoadedProblem:
 def _load_problem(settings: str, folders: Folders, precision: str) -> LoadedProblem:
     del precision  # only part of the cache's key: a model is built for one precision
     group = json.loads(settings)
-    target = target_of(group, "problem")
-    problem = _partial(group)(**_accepted(target, folders=folders))
+    problem = build(group, "problem", lambda target, _: accepted(target, folders=folders))
     if not isinstance(problem, Problem):
         raise InputError(f"{group['_target_']} must be a subclass of hessavg.Problem.")
     check_problem(problem)
@@ -94,62 +87,3 @@ def build_sampling(group: Mapping[str, Any]) -> Sampling:
             f"{sampling.max_batch_size}. Raise the latter, or set it to null."
         )
     return sampling
-
-
-def build_optimizer(group: Mapping[str, Any]) -> tuple[Optimizer, float]:
-    """The optimizer, and apart from it the step size, which is an input of the compiled code."""
-    rate = group.get("learning_rate")
-    traced = isinstance(rate, float)
-    factory = _Factory(json.dumps({**group, "learning_rate": 1.0} if traced else group), traced)
-    try:
-        tx = factory(rate, None, 0)
-    except (ValueError, TypeError) as error:
-        raise InputError(f"optimizer={group['name']}: {error}") from error
-    if not isinstance(tx, optax.GradientTransformation):
-        raise InputError(f"{group['_target_']} must return an Optax GradientTransformation.")
-    harness = Harness(**group.get("harness", {}))
-    cost = HessianCost(harness.hessian_products, harness.hessian_every)
-    if group["_target_"].startswith("hessavg."):
-        rank = group.get(
-            "rank", 1 if "rank" in _parameters(target_of(group, "optimizer")) else None
-        )
-        products = rank if isinstance(rank, int) else None
-        cost = HessianCost(products, group.get("update_every", 1), group.get("warmup_steps", 0))
-    return Optimizer(factory, tuple(harness.extra_args), cost), group[
-        "learning_rate"
-    ] if traced else 1.0
-
-
-@dataclasses.dataclass(frozen=True)
-class _Factory:
-    settings: str  # JSON, which can be hashed
-    takes_learning_rate: bool
-
-    def __call__(self, learning_rate: Any, key: Any, first_epoch_steps: int) -> Any:
-        group = json.loads(self.settings)
-        options = {"learning_rate": learning_rate} if self.takes_learning_rate else {}
-        if group.get("warmup_steps", 0) is None:
-            options["warmup_steps"] = first_epoch_steps
-        if "key" not in group:
-            options |= _accepted(target_of(group, "optimizer"), key=0 if key is None else key)
-        return _partial(group)(**options)
-
-
-def _partial(group: Mapping[str, Any]) -> Any:
-    """The group's target with its arguments bound, and nested `_target_`s built."""
-    built = {k: _built(v) for k, v in arguments_of(group).items()}
-    return functools.partial(target_of(group, ""), *_built(group.get("_args_", [])), **built)
-
-
-def _built(node: Any) -> Any:
-    if isinstance(node, list):
-        return list(map(_built, node))
-    return instantiate(node, _convert_="all") if isinstance(node, dict) else node
-
-
-def _parameters(target: Any) -> Mapping[str, inspect.Parameter]:
-    return inspect.signature(target).parameters
-
-
-def _accepted(target: Any, **offered: Any) -> dict[str, Any]:
-    return {name: value for name, value in offered.items() if name in _parameters(target)}

@@ -13,7 +13,7 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
 
-from hessavg.cli import components, schema
+from hessavg.cli import components, optimizers, schema
 from hessavg.cli.app import CONFIG_MODULE, GROUPS, register_resolvers
 from hessavg.errors import InputError
 
@@ -27,7 +27,7 @@ def resolve(composed: DictConfig, runtime: Any) -> dict[str, Any]:
         raise InputError(f"{error.full_key}: {str(error).splitlines()[0]}") from error
     config = schema.validate(cast(dict[str, Any], raw), {g: runtime.choices[g] for g in GROUPS})
     components.build_sampling(config["sampling"])
-    components.build_optimizer(config["optimizer"])
+    optimizers.build_optimizer(config["optimizer"])
     return config
 
 

@@ -11,7 +11,7 @@ import jax
 
 from hessavg import console
 from hessavg.cli import components, workers
-from hessavg.errors import explain
+from hessavg.errors import describe, explain
 from hessavg.store import identity
 from hessavg.store.runs import RunFolder
 from hessavg.store.sweeps import Outcome, write_outcome
@@ -23,12 +23,13 @@ def execute(config: dict[str, Any], hydra: Any, label: str) -> None:
     """Runs the job and notes its outcome under `label`. A failure is noted, not raised."""
     sweep = Path(hydra.runtime.output_dir)
     worker = multiprocessing.parent_process() is not None
-    if worker and "n_jobs" in hydra.launcher:
-        workers.claim(sweep, hydra.launcher.n_jobs)
+    cache = Path(config["cache_dir"]).expanduser().resolve()
     job, failure = None, None
     try:
+        if worker and "n_jobs" in hydra.launcher:
+            workers.claim(cache / "workers", hydra.launcher.n_jobs)
         devices.join_hosts(**config["distributed"])
-        _cache_compilations(Path(config["cache_dir"]).expanduser().resolve() / "jax")
+        _cache_compilations(cache / "jax")
         # A context, because the launchers run one job after another in the same process.
         with jax.enable_x64(config["precision"] == "float64"):
             job = _build(config, sweep.name, show_progress=not worker)
@@ -36,9 +37,9 @@ def execute(config: dict[str, Any], hydra: Any, label: str) -> None:
         if devices.is_leader():
             _announce(job.folder, reused)
     except Exception as error:
-        if (failure := explain(error)) is None:
+        if explain(error) is None:
             traceback.print_exc()
-            failure = f"{type(error).__name__}: {error}"
+        failure = describe(error)
         console.complain(f"{_name(config)}-seed{config['seed']}: {failure}")
         if not devices.is_leader():
             raise SystemExit(1) from None

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from hessavg import console
 from hessavg.cli import components
+from hessavg.cli.optimizers import build_optimizer
 from hessavg.cli.reproduction import Reproduction
 from hessavg.report.paper.grid import Grid
 from hessavg.report.table import Table
@@ -21,10 +22,10 @@ class _Planned(NamedTuple):
 
 
 def plan_table(reproduction: Reproduction) -> Table:
-    stored, rows, total = reproduction.stored().keys(), [], 0.0
+    rows, total = [], 0.0
     counted: set[str] = set()  # parts may share runs
     for grid in reproduction.grids():
-        runs = _runs(reproduction, grid, set(stored))
+        runs = _runs(reproduction, grid)
         for method in dict.fromkeys(run.method for run in runs.values()):
             own = {key: run for key, run in runs.items() if run.method == method}
             rates = [r.seconds / r.eec for r in own.values() if r.seconds and r.eec]
@@ -52,14 +53,14 @@ def plan_table(reproduction: Reproduction) -> Table:
     return Table(title, "", header, rows)
 
 
-def _runs(reproduction: Reproduction, grid: Grid, stored: set[str]) -> dict[str, _Planned]:
+def _runs(reproduction: Reproduction, grid: Grid) -> dict[str, _Planned]:
     configs, runs = reproduction.configs(grid), {}
     for cell in grid.cells:
         for key in map(record_key, cell.wanted()):
             record = reproduction.records.get(key)
             runs[key] = _Planned(
                 cell.row.method,
-                settings_key(configs[key]) in stored,
+                settings_key(configs[key]) in reproduction.stored,
                 record.summary["eec"] if record else _eec(configs[key], cell.column.parameters),
                 record.summary["seconds"] if record else None,
             )
@@ -69,7 +70,7 @@ def _runs(reproduction: Reproduction, grid: Grid, stored: set[str]) -> dict[str,
 def _eec(config: dict[str, Any], parameters: int) -> float:
     return planned_eec(
         components.build_sampling(config["sampling"]),
-        components.build_optimizer(config["optimizer"])[0].cost,
+        build_optimizer(config["optimizer"]).cost,
         config["problem"].get("n_train", 1),  # the quadratic has one row
         config["epochs"],
         parameters,

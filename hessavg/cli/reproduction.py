@@ -2,7 +2,7 @@
 
 import functools
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,31 +13,26 @@ from hessavg import console
 from hessavg.cli import components, configs, jobs
 from hessavg.cli.app import prepare_arguments, run_app
 from hessavg.errors import InputError
-from hessavg.report.paper.experiments import load_experiments
+from hessavg.report.paper.experiments import Part, load_experiments
 from hessavg.report.paper.grid import Grid, all_grids
 from hessavg.report.paper.publish import publish
 from hessavg.store.identity import DECIDING_KEYS, settings_key
 from hessavg.store.records import compact, read_records, write_records
-from hessavg.store.runs import Run, RunFolder, ended_runs
+from hessavg.store.runs import Run, complete_runs
 
 Config = dict[str, Any]
 
 
 class Reproduction:
+    """The parts of the experiments at `scale`, or those of `only`, and the runs behind them."""
+
     def __init__(self, scale: str | None, only: str | None, overrides: Sequence[str]) -> None:
         self._experiments = experiments = load_experiments()
         if only is not None and only not in experiments:
             raise InputError(
                 f"There is no experiment {only}. Choose from {', '.join(experiments)}."
             )
-        for override in overrides:
-            if override.lstrip("+~").partition("=")[0].partition(".")[0] in (
-                *DECIDING_KEYS,
-                "force",
-            ):
-                raise InputError(
-                    f"{override} would change the experiments. Use hessavg-train for it."
-                )
+        _check_overrides(overrides)
         self._overrides = prepare_arguments(overrides)
         self.results_dir = Path(configs.of_overrides(self._overrides)["results_dir"]).expanduser()
         parts = [part for experiment in experiments.values() for part in experiment.parts]
@@ -46,8 +41,8 @@ class Reproduction:
         if not self._chosen:
             console.warn(f"{only} has no runs at this scale. Choose the scale cpu or paper.")
         self.records = read_records(self.results_dir)
+        self.stored = complete_runs(self.results_dir)
         self._configs: dict[str, Config] = {}
-        self._gaps: dict[str, str] = {}
 
     def grids(self) -> list[Grid]:
         grids = all_grids(self._experiments.values(), self.records)
@@ -60,61 +55,54 @@ class Reproduction:
         self._configs |= zip(new, configs.of_settings(new.values(), self._overrides), strict=True)
         return {key: self._configs[key] for key in wanted}
 
-    def stored(self) -> dict[str, RunFolder]:
-        """The store's complete runs by their settings; the newest, if the data has changed."""
-        ended = sorted(ended_runs(self.results_dir), key=lambda pair: pair[0].path.stat().st_mtime)
-        return {
-            summary["provenance"]["settings_key"]: folder
-            for folder, summary in ended
-            if summary["status"] != "failed"
-        }
-
     def run(self) -> None:
         tried: set[str] = set()
         self._record()
-        while missing := self._missing(tried):  # a tuned part asks for more once its trials are in
-            self._launch([config for grid, config in missing if not grid.part.alone], alone=False)
-            self._launch([config for grid, config in missing if grid.part.alone], alone=True)
+        # A tuned part asks for more runs once its trials are in.
+        while new := {
+            key: (part, config)
+            for key, part, config in self._missing()
+            if key not in tried and not _data_fault(config)
+        }:
+            tried |= new.keys()
+            self._launch([run for run in new.values() if not run[0].alone], alone=False)
+            self._launch([run for run in new.values() if run[0].alone], alone=True)
+            self.stored = complete_runs(self.results_dir)
             self._record()
-        gaps = list(dict.fromkeys(self._gaps.values()))
+        gaps = self._gaps()
         publish(self.results_dir, self.records, gaps)
         for gap in gaps:
             console.warn(gap)
         console.say(f"Tables, figures and report.html are in {self.results_dir}")
-        if failed := len(self._missing(set())):
+        if failed := len(tried - self.stored.keys()):
             raise InputError(f"{failed} runs failed, for the reasons above.")
 
-    def _missing(self, tried: set[str]) -> list[tuple[Grid, Config]]:
-        """The runs that can be made and are neither stored nor in `tried`, to which it adds."""
-        done, missing = self.stored().keys(), []
+    def _missing(self) -> Iterator[tuple[str, Part, Config]]:
+        """The runs that the store lacks, each with the key of its settings."""
         for grid in self.grids():
             for config in self.configs(grid).values():
-                key = settings_key(config)
-                if key not in done and key not in tried and self._has_data(grid, config):
-                    tried.add(key)
-                    missing.append((grid, config))
-        return missing
+                if (key := settings_key(config)) not in self.stored:
+                    yield key, grid.part, config
 
-    def _has_data(self, grid: Grid, config: Config) -> bool:
-        """Fetches or generates the data here, once, before jobs would race for it."""
-        key = json.dumps([grid.part.name, config["problem"]])
-        if key not in self._gaps and (reason := _data_fault(json.dumps(_data_keys(config)))):
-            self._gaps[key] = (
-                f"{grid.part.title}: runs were not made, and their cells show earlier records "
-                f"where there are any. {reason}"
-            )
-        return key not in self._gaps
+    def _gaps(self) -> list[str]:
+        """A note for each part and data set that cannot be had."""
+        faults = ((part.title, _data_fault(config)) for _, part, config in self._missing())
+        return [
+            f"{title}: runs were not made, and their cells show earlier records where there are "
+            f"any. {fault}"
+            for title, fault in dict.fromkeys(faults)
+            if fault
+        ]
 
-    def _launch(self, missing: Sequence[Config], alone: bool) -> None:
-        """Small runs that share compiled code go to the launcher as one job."""
+    def _launch(self, runs: Sequence[tuple[Part, Config]], alone: bool) -> None:
+        """Parts that run at every scale are small: a job takes all runs that compile alike."""
         batches: dict[str, list[Config]] = {}
-        for config in missing:
+        for part, config in runs:
             shared = config | {"seed": 0, "optimizer": config["optimizer"] | {"learning_rate": 0}}
-            network = config["problem"]["name"] not in ("logreg", "quadratic")
-            batches.setdefault(settings_key(config if network else shared), []).append(config)
+            batches.setdefault(settings_key(config if part.scale else shared), []).append(config)
         if not batches:
             return
-        console.say(f"Making {len(missing):,} runs in {len(batches):,} jobs.")
+        console.say(f"Making {len(runs):,} runs in {len(batches):,} jobs.")
         overrides = [o for o in self._overrides if not o.startswith("hydra/launcher=")]
         chosen = [o.partition("=")[2] for o in self._overrides if o not in overrides]
         launcher = chosen[-1] if chosen else "parallel"
@@ -131,15 +119,14 @@ class Reproduction:
 
     def _record(self) -> None:
         """Copies the store's runs into the records, until tuning asks for no further ones."""
-        stored, seen = self.stored(), set[str]()
+        seen: set[str] = set()
         while fresh := [g for g in self.grids() if g.wanted().keys() - seen]:
             for grid in fresh:
                 metrics = {c.metric for part in grid.experiment.parts for c in part.columns}
                 for key, config in self.configs(grid).items():
-                    folder = stored.get(settings_key(config))
-                    if key not in seen and folder:
-                        run = Run({}, folder.summary() or {}, folder.columns())
-                        self.records[key] = compact(run, metrics)
+                    if key not in seen and (stored := self.stored.get(settings_key(config))):
+                        folder, summary = stored
+                        self.records[key] = compact(Run({}, summary, folder.columns()), metrics)
                     seen.add(key)
         grids = all_grids(self._experiments.values(), self.records)
         for experiment in {grid.experiment.name: grid.experiment for grid in self.grids()}.values():
@@ -148,12 +135,21 @@ class Reproduction:
                 write_records(self.results_dir, experiment.name, runs)
 
 
-def _data_keys(config: Config) -> Config:
-    return {key: config[key] for key in ("problem", "data_dir", "cache_dir", "precision")}
+def _check_overrides(overrides: Sequence[str]) -> None:
+    for override in overrides:
+        key = override.lstrip("+~").partition("=")[0]
+        if key.partition(".")[0] in (*DECIDING_KEYS, "force"):
+            raise InputError(f"{override} would change the experiments. Use hessavg-train for it.")
+
+
+def _data_fault(config: Config) -> str | None:
+    """Why the run's data cannot be had. Fetches or generates it, before jobs would race to."""
+    keys = ("problem", "data_dir", "cache_dir", "precision")
+    return _load_once(json.dumps({key: config[key] for key in keys}))
 
 
 @functools.cache
-def _data_fault(config: str) -> str | None:
+def _load_once(config: str) -> str | None:
     try:
         components.load_problem(json.loads(config))
     except InputError as error:

@@ -1,4 +1,4 @@
-"""The function or class that a group's `_target_` names, and the schema of its arguments."""
+"""The function or class that a group's `_target_` names: its arguments' schema, and its call."""
 
 import functools
 import inspect
@@ -13,18 +13,53 @@ from pydantic import Field, PositiveFloat
 from hessavg.cli.checking import RULES
 from hessavg.errors import InputError
 
+_HYDRA_KEYS = ("_target_", "_args_", "_partial_", "_convert_", "_recursive_")
+_HARNESS_KEYS = ("name", "harness")
+
+# The arguments that the harness gives a target, from the target and those that YAML gives it.
+Supply = Callable[[Callable[..., Any], Mapping[str, Any]], Mapping[str, Any]]
+
 
 def arguments_of(group: Mapping[str, Any]) -> dict[str, Any]:
     """The keys of a group that are arguments of its target."""
-    return {
-        k: v for k, v in group.items() if not k.startswith("_") and k not in ("name", "harness")
-    }
+    return {k: v for k, v in group.items() if not k.startswith("_") and k not in _HARNESS_KEYS}
 
 
 def target_of(group: Mapping[str, Any], key: str) -> Callable[..., Any]:
     if "_target_" not in group:
         raise InputError(f"The {key}'s YAML file needs _target_, the import path of its code.")
     return _locate(group["_target_"], key)
+
+
+def build(group: Mapping[str, Any], key: str, supply: Supply) -> Any:
+    """Calls the group's target. Nested `_target_`s are called first, and also get `supply`.
+
+    Hydra's `instantiate` reads the same keys, but passes no extra arguments to nested targets.
+    """
+
+    def built(node: Any) -> Any:
+        if isinstance(node, list):
+            return list(map(built, node))
+        if not isinstance(node, dict):
+            return node
+        given = {k: built(v) for k, v in node.items() if k not in _HYDRA_KEYS}
+        if "_target_" not in node:
+            return given
+        target, positional = target_of(node, key), built(node.get("_args_", []))
+        if node.get("_partial_"):
+            return functools.partial(target, *positional, **given)
+        return target(*positional, **{**given, **supply(target, given)})
+
+    return built({k: v for k, v in group.items() if k not in _HARNESS_KEYS})
+
+
+def accepted(target: Callable[..., Any], **offered: Any) -> dict[str, Any]:
+    """Those of the offered arguments that `target` names."""
+    try:
+        names = inspect.signature(target).parameters
+    except ValueError:  # a built-in
+        return {}
+    return {name: value for name, value in offered.items() if name in names}
 
 
 @functools.cache

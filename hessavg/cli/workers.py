@@ -2,6 +2,7 @@
 
 import functools
 import os
+import platform
 import shutil
 import subprocess
 from pathlib import Path
@@ -24,23 +25,22 @@ def share(resources: list, slot: int, workers: int) -> list:
 
 
 @functools.cache
-def claim(sweep: Path, workers: int) -> filelock.BaseFileLock | None:
+def claim(locks: Path, workers: int) -> filelock.BaseFileLock | None:
     """Confines this process to a free slot, and keeps the slot until the process ends.
 
-    Workers outlive their jobs, and JAX fixes its devices at first use, so a slot belongs to a
-    process and not to a job. Call this before JAX computes anything.
+    Workers outlive their jobs and even their sweep, and JAX fixes its devices at first use. So a
+    slot belongs to a process, among those that one launching process started, and the cache
+    keeps its lock alive. Call this before JAX computes anything.
     """
-    if "HESSAVG_SLOT" in os.environ:
-        return None
+    locks.mkdir(parents=True, exist_ok=True)
     gpus = _gpus()
     workers = workers if workers > 0 else max(1, _core_count() + 1 + workers)
     for slot in range(workers):
-        lock = filelock.FileLock(sweep / f".slot-{slot}.lock")
+        lock = filelock.FileLock(locks / f"{platform.node()}-{os.getppid()}-{slot}.lock")
         try:
             lock.acquire(blocking=False)
         except filelock.Timeout:
             continue
-        os.environ["HESSAVG_SLOT"] = str(slot)
         if gpus:
             os.environ["CUDA_VISIBLE_DEVICES"] = ",".join(share(gpus, slot, workers))
             if workers > len(gpus):

@@ -80,9 +80,8 @@ def _generate(settings: Settings, folder: Path, workers: int | None) -> tuple[Sp
 
         def solve(chunks: list[_Chunk], basis: np.ndarray | None) -> Iterator[Split]:
             jobs = (joblib.delayed(_solve_chunk)(c, settings.cells, basis) for c in chunks)
-            for part in joblib.Parallel(workers or -1, return_as="generator", max_nbytes=None)(
-                jobs
-            ):
+            parallel = joblib.Parallel(workers or -1, return_as="generator", max_nbytes=None)
+            for part in parallel(jobs):
                 bar.advance(task)
                 yield part
 

@@ -24,7 +24,7 @@ def dan(
     warmup_steps: int = 0,
     probes: Probes = "fresh",
     probe_chunk: int | None = None,
-    key: jax.Array | None = None,
+    key: jax.Array | int | None = None,
     weight_decay: float = 0.0,
 ) -> optax.GradientTransformationExtraArgs:
     """Diagonally averaged Newton (Dan).
@@ -44,7 +44,7 @@ def dan(
         probes: "fresh" draws new probes at each update, "frozen" repeats the first ones.
         probe_chunk: The products computed at once, which bounds memory. By default it follows
             from the back end and the number of parameters.
-        key: The random key of the probes.
+        key: The random key of the probes, or a seed for one.
         weight_decay: Decoupled weight decay, as in AdamW.
 
     Example:
@@ -85,7 +85,7 @@ def dan2(
     warmup_steps: int = 0,
     probes: Probes = "fresh",
     probe_chunk: int | None = None,
-    key: jax.Array | None = None,
+    key: jax.Array | int | None = None,
     weight_decay: float = 0.0,
 ) -> optax.GradientTransformationExtraArgs:
     """Dan with a root mean square, `D̃ = √(Σᵢ γᵢ Dᵢ²)`. Arguments and reference as in `dan`.
@@ -125,7 +125,7 @@ def adahessian(
     warmup_steps: int = 0,
     probes: Probes = "fresh",
     probe_chunk: int | None = None,
-    key: jax.Array | None = None,
+    key: jax.Array | int | None = None,
     weight_decay: float = 0.0,
 ) -> optax.GradientTransformationExtraArgs:
     """AdaHessian without spatial averaging: `dan2` on Adam's bias-corrected gradient average.

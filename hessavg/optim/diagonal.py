@@ -42,7 +42,7 @@ def scale_by_dan(
     warmup_steps: int = 0,
     probes: Probes = "fresh",
     probe_chunk: int | None = None,
-    key: jax.Array | None = None,
+    key: jax.Array | int | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Divides by the average of `|D|`. See `hessavg.dan`."""
     averager = Averager(averaging, b2, update_every, warmup_steps)
@@ -59,7 +59,7 @@ def scale_by_dan2(
     warmup_steps: int = 0,
     probes: Probes = "fresh",
     probe_chunk: int | None = None,
-    key: jax.Array | None = None,
+    key: jax.Array | int | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Divides by the root of the average of `D²`. See `hessavg.dan2`."""
     averager = Averager(averaging, b2, update_every, warmup_steps)
@@ -77,7 +77,7 @@ def scale_by_adahessian(
     warmup_steps: int = 0,
     probes: Probes = "fresh",
     probe_chunk: int | None = None,
-    key: jax.Array | None = None,
+    key: jax.Array | int | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Adam's gradient momentum, then `scale_by_dan2`. See `hessavg.adahessian`."""
     averager = Averager(averaging, b2, update_every, warmup_steps)
@@ -97,6 +97,13 @@ def _momentum(b1: float) -> optax.GradientTransformation:
     return optax.GradientTransformation(lambda params: ema.init(wide_zeros(params)), update)
 
 
+def _key_data(key: jax.Array | int | None) -> jax.Array:
+    """The two words of a Threefry key, from a key of any kind or from a seed."""
+    key = jnp.asarray(0 if key is None else key)
+    is_seed = key.ndim == 0 and jnp.issubdtype(key.dtype, jnp.integer)
+    return jax.random.bits(jax.random.key(key) if is_seed else key, (2,), jnp.uint32)
+
+
 def _scale_by_diagonal(
     power: Literal[1, 2],
     averager: Averager,
@@ -104,7 +111,7 @@ def _scale_by_diagonal(
     rank: Rank,
     probes: Probes,
     probe_chunk: int | None,
-    key: jax.Array | None,
+    key: jax.Array | int | None,
 ) -> optax.GradientTransformationExtraArgs:
     exact = isinstance(rank, str) and rank == "exact"
     if not exact:
@@ -114,13 +121,8 @@ def _scale_by_diagonal(
     checks.check_chunk(probe_chunk)
 
     def init(params: PyTree) -> DiagonalState:
-        # Drawing the words makes any kind of key into one of the default kind.
-        seed = jax.random.key(0) if key is None else key
         return DiagonalState(
-            Counters.zero(),
-            wide_zeros(params),
-            jnp.asarray(damping, float),
-            jax.random.bits(seed, (2,), jnp.uint32),
+            Counters.zero(), wide_zeros(params), jnp.asarray(damping, float), _key_data(key)
         )
 
     def update(

@@ -58,9 +58,8 @@ class Cifar(Problem):
         }
 
     def _standardized(self, data: PyTree) -> jax.Array:
-        return (data["image"].astype(float) - jnp.asarray(self._mean)) / jnp.asarray(
-            self._deviation
-        )
+        centred = data["image"].astype(float) - jnp.asarray(self._mean)
+        return centred / jnp.asarray(self._deviation)
 
 
 def _channel_statistics(images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

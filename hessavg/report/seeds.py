@@ -25,13 +25,12 @@ class Estimate(NamedTuple):
         mean = float(np.mean(known)) if known else math.nan
         return cls(mean, float(np.std(known, ddof=1)) if len(known) > 1 else math.nan)
 
-    def text(self, style: str = ".4g", scale: float = 1) -> str:
+    def text(self, style: str = ".4g") -> str:
         if math.isnan(self.mean):
             return "–"
-        spread = format(self.spread * scale, style if style.endswith("f") else ".2g")
-        return format(self.mean * scale, style) + (
-            "" if math.isnan(self.spread) else f" ± {spread}"
-        )
+        mean = format(self.mean, style)
+        spread = format(self.spread, style if style.endswith("f") else ".2g")
+        return mean if math.isnan(self.spread) else f"{mean} ± {spread}"
 
 
 class Curve(NamedTuple):

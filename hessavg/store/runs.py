@@ -70,8 +70,7 @@ class RunFolder:
     def is_complete(self) -> bool:
         """Whether repeating the run would give the same again. A failed run is tried anew."""
         summary = self.summary()
-        done = summary is not None and summary["status"] != "failed"
-        return done and (self.path / "metrics.csv").exists()
+        return summary is not None and _is_complete(self, summary)
 
     def begin(self, config: Mapping[str, Any], rows: Sequence[Row]) -> None:
         """Starts or resumes: metrics.csv holds `rows`, and nothing written after them."""
@@ -147,6 +146,17 @@ def ended_runs(results_dir: Path) -> Iterator[tuple[RunFolder, dict[str, Any]]]:
             yield RunFolder(path.parent), read_json(path, FORMAT)
         except InputError as error:
             console.warn(str(error))
+
+
+def complete_runs(results_dir: Path) -> dict[str, tuple[RunFolder, dict[str, Any]]]:
+    """The complete runs by their settings' key; the newest, where the data has changed."""
+    complete = [run for run in ended_runs(results_dir) if _is_complete(*run)]
+    complete.sort(key=lambda run: (run[0].path / "summary.json").stat().st_mtime)
+    return {run[1]["provenance"]["settings_key"]: run for run in complete}
+
+
+def _is_complete(folder: RunFolder, summary: Mapping[str, Any]) -> bool:
+    return summary["status"] != "failed" and (folder.path / "metrics.csv").exists()
 
 
 def final_and_best(rows: Sequence[Row], maximize: Sequence[str]) -> dict[str, Row]:

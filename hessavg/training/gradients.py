@@ -54,9 +54,8 @@ class GradientBatch:
         key = jax.random.fold_in(self.key, part) if self.accumulate else self.key
         data = self.take(window(self.order, self.start + first, self.width))
         losses, state = self.problem.loss(params, state, Batch(data, key, self.size))
-        return jnp.sum(
-            losses, where=first + jnp.arange(self.width) < self.count
-        ) / self.count, state
+        inside = first + jnp.arange(self.width) < self.count
+        return jnp.sum(losses, where=inside) / self.count, state
 
     def gradient(self, params: PyTree, state: PyTree) -> Gradient:
         def add(part: Any, sums: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:

@@ -9,10 +9,9 @@ from typing import Any
 
 import jax
 import numpy as np
-import optax
 
 from hessavg import console
-from hessavg.errors import explain
+from hessavg.errors import describe
 from hessavg.store.provenance import code_provenance
 from hessavg.store.runs import RunFolder, final_and_best
 from hessavg.store.weights import save_weights
@@ -68,8 +67,7 @@ def run(job: Job) -> bool:
             if leader:
                 with contextlib.suppress(OSError):  # the disk may be what failed
                     job.folder.begin(job.config, trainer.position.history if trainer else [])
-                    reason = explain(error) or f"{type(error).__name__}: {error}"
-                    job.folder.finish(_summary(job, trainer, "failed") | {"error": reason})
+                    job.folder.finish(_summary(job, trainer, "failed") | {"error": describe(error)})
             raise
     return False
 
@@ -126,7 +124,7 @@ def _summary(job: Job, trainer: Trainer | None, status: str) -> dict[str, Any]:
     last = history[-1] if history else {}
     return {
         "status": status,
-        "parameters": optax.tree.size(trainer.state.params) if trainer else None,
+        "parameters": trainer.parameters if trainer else None,
         "eec": last.get("eec", 0),
         "epochs": last.get("epoch", 0),
         "steps": last.get("step", 0),

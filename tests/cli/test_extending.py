@@ -1,6 +1,8 @@
 import runpy
 import shutil
 
+import numpy as np
+import pandas as pd
 import pytest
 
 from tests.support import EXAMPLES, FIXTURES, ROOT, finish, metrics, start, summary
@@ -16,6 +18,14 @@ def test_outside_optimizers_join_a_sweep_and_sophias_products_are_counted(train)
 def test_a_chain_counts_the_products_of_the_optimizer_within(train):
     result = train("optimizer=clipped", "epochs=1", *FIXTURES)
     assert result.summary["eec"] == pytest.approx(1 + 2 * 2 * 18 * 32 / 569)
+
+
+def test_an_optimizer_within_a_chain_gets_its_probes_from_the_seed(train):
+    run = ("epochs=1", "seed=1", *FIXTURES)
+    plain = ("optimizer.rank=2", "optimizer.learning_rate=0.01", *run)
+    chained = train("optimizer=clipped", "optimizer._args_.0.max_norm=1e9", *run).metrics
+    pd.testing.assert_frame_equal(chained, train(*plain).metrics, rtol=1e-5)
+    assert not np.allclose(chained, train("optimizer.key=0", *plain).metrics, rtol=1e-3)
 
 
 def test_a_line_search_gets_the_gradient_batch_and_pays_for_it(train):

@@ -77,6 +77,10 @@ def test_tables_are_written_around_a_gap_repeat_exactly_and_outlive_the_store(ru
     assert "Making" not in run_tables()
     assert written() == first
 
+    next(tmp_path.glob("runs/*/metrics.csv")).unlink()
+    assert "Making 1 runs" in run_tables()
+    assert written() == first
+
     shutil.rmtree(tmp_path / "runs")
     shutil.rmtree(tmp_path / "tables")
     run_tables("--only", "cifar")
