@@ -57,17 +57,17 @@ parts:
     reduced: true
     methods: {AdaHessian: {optimizer: adahessian}}  # the same damping as Dan
     caption: >-
-      The small ResNet, 10,000 training and 2,000 test rows, 6 epochs, a Hessian at every tenth step
+      The small ResNet, 5,000 training and 2,000 test rows, 8 epochs, a Hessian at every tenth step
       after the first epoch; accuracy in percent.
     seeds: [0, 1]
     tune: true
-    seconds_per_eec: 18
+    seconds_per_eec: 12
     settings:
       problem.model: small
-      problem.n_train: 10000
+      problem.n_train: 5000
       problem.n_test: 2000
-      epochs: 6
-      eval_every: 1
+      epochs: 8
+      eval_every: 2
       optimizer.update_every?: 10
     columns: *columns
     rows:

@@ -45,25 +45,25 @@ parts:
     reduced: true
     methods: {AdaHessian: {optimizer: adahessian}}  # the same damping as Dan
     caption: >-
-      The small ResNet, 10,000 training and 2,000 test rows, a Hessian at every tenth step after
-      the first epoch; accuracy in percent. Adam gets 9 epochs for the others' 6.
+      The small ResNet, 5,000 training and 2,000 test rows, a Hessian at every tenth step after
+      the first epoch; accuracy in percent. Adam gets 12 epochs for the others' 8.
     seeds: [0, 1]
     tune: true
     show_cost: true
-    seconds_per_eec: 18
+    seconds_per_eec: 12
     settings:
       problem.model: small
-      problem.n_train: 10000
+      problem.n_train: 5000
       problem.n_test: 2000
-      epochs: 6
-      eval_every: 1
+      epochs: 8
+      eval_every: 2
       optimizer.update_every?: 10
     columns: *columns
     rows:
-      - {method: Adam, epochs: 9, learning_rate: [0.01, 0.003, 0.001]}
-      - {method: AdaHessian, epochs: 6, learning_rate: [0.15, 0.05, 0.01], rank: 1}
-      - {method: Dan, epochs: 6, learning_rate: [0.15, 0.05, 0.01], rank: 1}
-      - {method: Dan2, epochs: 6, learning_rate: [0.15, 0.05, 0.01], rank: 1}
+      - {method: Adam, epochs: 12, learning_rate: [0.01, 0.003, 0.001]}
+      - {method: AdaHessian, epochs: 8, learning_rate: [0.15, 0.05, 0.01], rank: 1}
+      - {method: Dan, epochs: 8, learning_rate: [0.15, 0.05, 0.01], rank: 1}
+      - {method: Dan2, epochs: 8, learning_rate: [0.15, 0.05, 0.01], rank: 1}
 
 claims:
   - text: At equal cost, the best Hessian-averaged method keeps up with Adam on CIFAR-10.
