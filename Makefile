@@ -29,7 +29,7 @@ lint: $(READY)
 	$(BIN)/mypy
 
 test: lint
-	HESSAVG_TEST_DATA="$(DATA_DIR)" $(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+	HESSAVG_TEST_DATA="$(DATA_DIR)" $(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
 
 tables: $(READY)
 	$(BIN)/hessavg-tables $(CHOICE) $(FOLDERS) $(ARGS)
@@ -40,8 +40,8 @@ plan: $(READY)
 bench: $(READY)
 	$(BIN)/python -m scripts.bench $(if $(DATA_DIR),--data-dir "$(DATA_DIR)") $(if $(ONLY),--only $(ONLY))
 
-wheel-test: $(READY)
-	bash scripts/check_wheel.sh
+wheel-test:
+	PYTHON="$(PYTHON)" bash scripts/check_wheel.sh
 
 # Pins the versions that are installed now.
 lock:

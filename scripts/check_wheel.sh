@@ -6,10 +6,10 @@ root=$(cd "$(dirname "$0")/.." && pwd)
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 
-"$root/.venv/bin/python" -m build --outdir "$work/dist" "$root" >"$work/build.log"
-"$root/.venv/bin/python" -m venv "$work/venv"
+"${PYTHON:-python3}" -m venv "$work/venv"
 cd "$work"
 PATH="$work/venv/bin:$PATH"
+pip wheel --quiet --no-deps --wheel-dir dist "$root"
 
 check() {
     hessavg-train -m optimizer=dan,adam seed=0,1 "results_dir=$1"
