@@ -129,16 +129,21 @@ def compare(
 
 
 def target_table(title: str, methods: dict[str, Seeds], metric: str, maximize: bool) -> Table:
-    """The E.E.C. that each method needs for a target that all of them reach."""
-    best, worst = (max, min) if maximize else (min, max)
+    """The E.E.C. that each method needs for the best value that most of them reach.
+
+    A target that all reach would be the starting value, as soon as one method never improves.
+    """
     curves = [seeds.curve(metric) for seeds in methods.values() if seeds.finished]
-    target = worst((best(curve.mean) for curve in curves if curve), default=float("nan"))
+    best = max if maximize else min
+    values = sorted((best(curve.mean) for curve in curves if curve), reverse=maximize)
+    target = values[len(values) // 2] if values else float("nan")
     costs = {
         name: cost_to_reach(seeds, metric, target, maximize) for name, seeds in methods.items()
     }
     return Table(
         title,
-        f"The target, {metric} {target:.4g}, is the best value on the weakest method's mean curve.",
+        f"The target, {metric} {target:.4g}, is the best value that the mean curves of more than "
+        "half of the finished methods reach.",
         ["method", "E.E.C. to reach the target"],
         [[name, "not reached" if cost is None else f"{cost:,.1f}"] for name, cost in costs.items()],
     )

@@ -76,6 +76,17 @@ def test_all_numbers_can_be_injected(make):
     assert_same(descend(injected), descend(make(0.1, update_every=2)))
 
 
+def test_the_key_may_be_typed_raw_a_seed_or_injected():
+    def words(tx):
+        return optax.tree.get(tx.init(parameters()), "key_data").tolist()
+
+    injected = optax.inject_hyperparams(hessavg.dan)
+    for key in (3, jax.random.key(3), jax.random.PRNGKey(3)):
+        same = [words(make(0.1, key=key)) for make in (hessavg.dan, injected)]
+        assert same == [words(hessavg.dan(0.1, key=jax.random.key(3)))] * 2
+    assert same[0] != words(hessavg.dan(0.1))
+
+
 def test_obj_fn_is_accepted_and_other_extras_are_ignored(make):
     assert_same(descend(make(0.1), obj_fn=loss, unknown=3), descend(make(0.1)))
 

@@ -9,6 +9,7 @@ import pytest
 
 from hessavg.cli import report
 from hessavg.report import curves
+from hessavg.report.comparison import target_table
 from hessavg.report.page import Section, render_page
 from hessavg.report.seeds import Curve, Seeds, cost_to_reach
 from hessavg.report.table import Table, csv_text
@@ -55,6 +56,17 @@ def test_seeds_with_different_costs_meet_on_a_common_grid():
     assert (curve.x.tolist(), curve.mean.tolist()) == ([0, 1, 2, 3], [8, 6.5, 4, 1.5])
     assert seeds.at_cost("loss", 2.5).mean == 5.5
     assert [cost_to_reach(seeds, "loss", target, False) for target in (4, 1)] == [2, None]
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_method_that_never_improves_does_not_set_the_common_target(sign):
+    values = {"fast": [9, 2, 1], "slow": [9, 5, 3], "stuck": [9, 10, 11]}
+    methods = {
+        name: Seeds([Run({}, {"status": "finished"}, {"eec": [0, 1, 2], "y": sign * np.array(y)})])
+        for name, y in values.items()
+    }
+    table = target_table("", methods, "y", maximize=sign < 0)
+    assert [cost for _, cost in table.rows] == ["1.0", "2.0", "not reached"]
 
 
 def test_the_report_command_on_any_results_folder(train, tmp_path, monkeypatch):

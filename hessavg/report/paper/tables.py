@@ -85,7 +85,8 @@ def _ranking(grid: Grid) -> Table:
         if cell:
             own = [cell.row.method, _label(cell.row.learning_rate), _ours(cell, grid.part.style)]
         rows.append([str(place), *own, method, _label(rate), value])
-    header = ["place", "method", "α", "objective (final)", "published method", "α", "published"]
+    header = ["place", "method", "α", "objective (final)"]
+    header += ["published method", "published α", "published"]
     return Table(grid.part.title, _caption(grid), header, rows)
 
 
