@@ -46,7 +46,7 @@ def test_the_same_seed_gives_the_same_numbers_and_force_starts_over(train):
 def test_every_optimizer_and_rule_descends_at_its_default_step_size(train, problem):
     short = {
         "logreg": ["epochs=5", "sampling.batch_size=64", "micro_batch_size=64"],
-        "quadratic": ["epochs=200"],
+        "quadratic": [],
     }
     rules = "sampling=fixed,geometric,normtest"
     result = train("-m", f"problem={problem}", f"optimizer={OPTIMIZERS}", rules, *short[problem])
