@@ -41,14 +41,15 @@ def memory(common: Sequence[str], rounds: int) -> Iterator[Line]:
 
 
 def scaling(common: Sequence[str], rounds: int) -> Iterator[Line]:
-    def usage(path: Path, epochs: int) -> Usage:
-        runs = [_train([f"problem.dataset={path}", f"epochs={epochs}"]) for _ in range(3)]
-        return Usage(*np.median(runs, axis=0))
-
     with tempfile.TemporaryDirectory() as folder:
         small, large = (_libsvm(Path(folder), rows, 100, 20) for rows in (20_000, 200_000))
-        base = usage(small, 50)
-        for name, more in (("rows", usage(large, 50)), ("epochs", usage(small, 500))):
+        cases = [
+            [f"problem.dataset={path}", f"epochs={epochs}"]
+            for path, epochs in ((small, 200), (large, 200), (small, 2000))
+        ]
+        turns = [list(map(_train, cases)) for _ in range(rounds)]
+        base, *larger = (Usage(*median) for median in np.median(turns, axis=0))
+        for name, more in zip(("rows", "epochs"), larger, strict=True):
             times = (
                 f"steps {more.stepping / base.stepping:.1f}, command {more.wall / base.wall:.1f}"
             )

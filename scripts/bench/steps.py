@@ -36,7 +36,7 @@ def resnet(common: Sequence[str], rounds: int) -> Iterator[Line]:
         "Sophia": Case(optax_stepper(problem, optax.contrib.sophia(1e-4, update_interval=1)), 1),
         "baseline Dan": Case(baseline_stepper(problem, 1, 0.01), 1),
     }
-    times = yield from _race("paper ResNet", cases, rounds)
+    times = yield from _race("paper ResNet", cases, 3 * rounds)  # its ratios lie near their targets
     yield _ratio("paper ResNet", times, "Dan", "Adam", "≤ 3.2")
     yield _ratio("paper ResNet", times, "Dan", "Sophia", "< 1")
     yield _ratio("paper ResNet", times, "Dan every 10", "Adam", "≤ 1.25")
@@ -54,10 +54,9 @@ def pde(common: Sequence[str], rounds: int) -> Iterator[Line]:
         ("h1", 20, 1, "≥ 6"),
         ("l2", 20, 5, "≥ 5"),
     ):
-        sizes = ["problem.n_train=256", "problem.n_test=32", "optimizer.learning_rate=1e-3"]
-        task = _task(
-            [*common, "problem=pde", *sizes, f"problem.loss={loss}", f"optimizer.rank={rank}"]
-        )
+        data = ["problem=pde", "problem.n_train=256", "problem.n_test=32", "problem.workers=1"]
+        optimizer = ["optimizer.learning_rate=1e-3", f"optimizer.rank={rank}"]
+        task = _task([*common, *data, f"problem.loss={loss}", *optimizer])
         cases = {
             "Dan": Case(_ours(task), steps),
             "baseline": Case(baseline_stepper(task.problem, rank, 1e-3), steps),
