@@ -1,6 +1,5 @@
 """Gives each worker of a local parallel sweep its own GPU, or its share of the cores."""
 
-import functools
 import os
 import platform
 import shutil
@@ -8,6 +7,8 @@ import subprocess
 from pathlib import Path
 
 import filelock
+
+_held: list[filelock.BaseFileLock] = []  # the lock on this process's slot, once it has one
 
 
 def slots() -> int:
@@ -24,14 +25,15 @@ def share(resources: list, slot: int, workers: int) -> list:
     )
 
 
-@functools.cache
-def claim(locks: Path, workers: int) -> filelock.BaseFileLock | None:
+def claim(locks: Path, workers: int) -> None:
     """Confines this process to a free slot, and keeps the slot until the process ends.
 
     Workers outlive their jobs and even their sweep, and JAX fixes its devices at first use. So a
-    slot belongs to a process, among those that one launching process started, and the cache
-    keeps its lock alive. Call this before JAX computes anything.
+    slot belongs to a process, among those that one launching process started. Call this
+    before JAX computes anything.
     """
+    if _held:
+        return
     locks.mkdir(parents=True, exist_ok=True)
     gpus = _gpus()
     workers = workers if workers > 0 else max(1, _core_count() + 1 + workers)
@@ -47,8 +49,8 @@ def claim(locks: Path, workers: int) -> filelock.BaseFileLock | None:
                 os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
         if hasattr(os, "sched_setaffinity"):
             os.sched_setaffinity(0, share(sorted(os.sched_getaffinity(0)), slot, workers))
-        return lock
-    return None
+        _held.append(lock)
+        return
 
 
 def _core_count() -> int:

@@ -28,7 +28,9 @@ def test_each_worker_gets_its_own_gpu_and_cores(tmp_path):
     script = """
 import json, os, pathlib, sys
 from hessavg.cli import workers
-workers.claim(pathlib.Path(sys.argv[1]), workers.slots())
+count = workers.slots()
+for _ in range(2):  # each job of a worker asks
+    workers.claim(pathlib.Path(sys.argv[1]), count)
 print(json.dumps([os.environ["CUDA_VISIBLE_DEVICES"], len(os.sched_getaffinity(0))]), flush=True)
 sys.stdin.read()
 """

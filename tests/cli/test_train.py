@@ -106,6 +106,7 @@ BEFORE_ANY_WORK = {
     "optimizer=dna": "dna",
     "-m optimizer=dan,dna": "dna",
     "optimizer.rank=0": "at least 1",
+    "optimizer.key=abc": "must be an integer",
     "-m optimizer.rank=1,0": "at least 1",
     "optimizer.learning_rate=-0.1": "learning_rate must be greater than 0",
     "optimizer=adam optimizer.b1=2": "b1 must be less than 1",
