@@ -71,11 +71,11 @@ parts:
       optimizer.update_every?: 10
     columns: *columns
     rows:
-      - {method: AdaHessian, learning_rate: [0.15, 0.05, 0.01], rank: 1}
-      - {method: Adam, learning_rate: [0.01, 0.003, 0.001]}
-      - {method: Dan, learning_rate: [0.15, 0.05, 0.01], rank: 1}
-      - {method: Dan2, learning_rate: [0.15, 0.05, 0.01], rank: 1}
-      - {method: SGD, learning_rate: [0.5, 0.15, 0.05]}
+      - {method: AdaHessian, learning_rate: [0.5, 0.15, 0.05, 0.01], rank: 1}
+      - {method: Adam, learning_rate: [0.03, 0.01, 0.003, 0.001]}
+      - {method: Dan, learning_rate: [0.5, 0.15, 0.05, 0.01], rank: 1}
+      - {method: Dan2, learning_rate: [0.5, 0.15, 0.05, 0.01], rank: 1}
+      - {method: SGD, learning_rate: [1.5, 0.5, 0.15, 0.05]}
 
 claims:
   - text: Dan and Dan2 give the best accuracy.

@@ -60,10 +60,10 @@ parts:
       optimizer.update_every?: 10
     columns: *columns
     rows:
-      - {method: Adam, epochs: 12, learning_rate: [0.01, 0.003, 0.001]}
-      - {method: AdaHessian, epochs: 8, learning_rate: [0.15, 0.05, 0.01], rank: 1}
-      - {method: Dan, epochs: 8, learning_rate: [0.15, 0.05, 0.01], rank: 1}
-      - {method: Dan2, epochs: 8, learning_rate: [0.15, 0.05, 0.01], rank: 1}
+      - {method: Adam, epochs: 12, learning_rate: [0.03, 0.01, 0.003, 0.001]}
+      - {method: AdaHessian, epochs: 8, learning_rate: [0.5, 0.15, 0.05, 0.01], rank: 1}
+      - {method: Dan, epochs: 8, learning_rate: [0.5, 0.15, 0.05, 0.01], rank: 1}
+      - {method: Dan2, epochs: 8, learning_rate: [0.5, 0.15, 0.05, 0.01], rank: 1}
 
 claims:
   - text: At equal cost, the best Hessian-averaged method keeps up with Adam on CIFAR-10.
