@@ -13,7 +13,6 @@ from pydantic import Field, PositiveFloat
 from hessavg.cli.checking import RULES
 from hessavg.errors import InputError
 
-_HYDRA_KEYS = ("_target_", "_args_", "_partial_", "_convert_", "_recursive_")
 _HARNESS_KEYS = ("name", "harness")
 
 # The arguments that the harness gives a target, from the target and those that YAML gives it.
@@ -22,7 +21,12 @@ Supply = Callable[[Callable[..., Any], Mapping[str, Any]], Mapping[str, Any]]
 
 def arguments_of(group: Mapping[str, Any]) -> dict[str, Any]:
     """The keys of a group that are arguments of its target."""
-    return {k: v for k, v in group.items() if not k.startswith("_") and k not in _HARNESS_KEYS}
+    return {k: v for k, v in _keywords(group).items() if k not in _HARNESS_KEYS}
+
+
+def _keywords(node: Mapping[str, Any]) -> dict[str, Any]:
+    """Without Hydra's own keys, such as `_target_` and `_args_`."""
+    return {k: v for k, v in node.items() if not k.startswith("_")}
 
 
 def target_of(group: Mapping[str, Any], key: str) -> Callable[..., Any]:
@@ -42,9 +46,9 @@ def build(group: Mapping[str, Any], key: str, supply: Supply) -> Any:
             return list(map(built, node))
         if not isinstance(node, dict):
             return node
-        given = {k: built(v) for k, v in node.items() if k not in _HYDRA_KEYS}
         if "_target_" not in node:
-            return given
+            return {k: built(v) for k, v in node.items()}
+        given = built(_keywords(node))
         target, positional = target_of(node, key), built(node.get("_args_", []))
         if node.get("_partial_"):
             return functools.partial(target, *positional, **given)

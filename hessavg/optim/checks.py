@@ -36,6 +36,11 @@ def check_chunk(value: Any) -> None:
         check_count("probe_chunk", value)
 
 
+def check_key(value: Any) -> None:
+    if value is not None and not hasattr(value, "dtype"):
+        check_count("key, unless a JAX key,", value, least=0)
+
+
 def _require(valid: bool, name: str, value: Any, wanted: str) -> None:
     if isinstance(value, bool) or not (valid or isinstance(value, jax.Array)):
         raise ValueError(f"{name} must be {wanted}; got {value!r}.")

@@ -119,8 +119,7 @@ def _scale_by_diagonal(
     checks.check_nonnegative("damping", damping)
     checks.check_choice("probes", probes, "fresh", "frozen")
     checks.check_chunk(probe_chunk)
-    if key is not None and not hasattr(key, "dtype"):
-        checks.check_count("key, unless a JAX key,", key, least=0)
+    checks.check_key(key)
 
     def init(params: PyTree) -> DiagonalState:
         return DiagonalState(

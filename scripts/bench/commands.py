@@ -1,6 +1,5 @@
 """Wall time and peak memory of whole commands, each in a new process with an empty store."""
 
-import json
 import os
 import subprocess
 import sys
@@ -12,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hessavg.store.runs import ended_runs
 from scripts.bench.steps import Line
 
 
@@ -83,6 +83,6 @@ def _train(arguments: Sequence[str]) -> Usage:
         wall = time.perf_counter() - started
         if child.returncode:
             raise subprocess.CalledProcessError(child.returncode, command)
-        summaries = [json.loads(p.read_text()) for p in Path(results).glob("runs/*/summary.json")]
+        stepping = sum(summary["seconds"] for _, summary in ended_runs(Path(results)))
     unit = 1 if sys.platform == "darwin" else 1024
-    return Usage(wall, sum(s["seconds"] for s in summaries), usage.ru_maxrss * unit / 1e9)
+    return Usage(wall, stepping, usage.ru_maxrss * unit / 1e9)
