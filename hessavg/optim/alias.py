@@ -1,24 +1,31 @@
 """The optimizers, each a `scale_by_*` transformation with weight decay and a step size.
 
 Their `update` needs the parameters and `value_fn`, the loss on the Hessian batch as a function
-of the parameters.
+of the parameters. It may return `(loss, aux)`, and receives by name those extra arguments of
+`update` that it requires.
 """
 
 import jax
 import optax
 
+from hessavg.optim import checks
 from hessavg.optim.averaging import Averaging
 from hessavg.optim.dense import Form, scale_by_fan, scale_by_newton
 from hessavg.optim.diagonal import Probes, Rank, scale_by_adahessian, scale_by_dan, scale_by_dan2
-from hessavg.optim.interface import descend
+from hessavg.optim.interface import Mask, descend
+from hessavg.optim.linesearch import with_line_search
+
+_SECANT_PAIRS = 20
 
 
 def dan(
     learning_rate: optax.ScalarOrSchedule,
     *,
+    b1: float | None = None,
     averaging: Averaging = "exponential",
     b2: float = 0.999,
     damping: float = 1e-4,
+    clip: float | None = None,
     rank: Rank = 1,
     update_every: int = 1,
     warmup_steps: int = 0,
@@ -26,6 +33,7 @@ def dan(
     probe_chunk: int | None = None,
     key: jax.Array | int | None = None,
     weight_decay: float = 0.0,
+    mask: Mask | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Diagonally averaged Newton (Dan).
 
@@ -35,9 +43,11 @@ def dan(
 
     Args:
         learning_rate: A step size or a schedule.
+        b1: The decay of a bias-corrected average that takes the place of `g`, as in Adam.
         averaging: "exponential" for Adam's bias-corrected weights, "uniform" for equal ones.
         b2: The decay of exponential weights, per Hessian update.
         damping: Added to the averaged curvature.
+        clip: A bound on each entry of `g / (D̃ + damping)`, as in Sophia.
         rank: The Hutchinson probes of an update, or "exact" for one product per parameter.
         update_every: The steps between Hessian updates. Other steps compute no product.
         warmup_steps: The leading steps that all have an update. The first step always has one.
@@ -46,6 +56,8 @@ def dan(
             from the back end and the number of parameters.
         key: The random key of the probes, or a seed for one.
         weight_decay: Decoupled weight decay, as in AdamW.
+        mask: Where weight decay applies: a pytree of booleans, or a function that makes one from
+            the parameters.
 
     Example:
         >>> import hessavg, jax, jax.numpy as jnp, optax
@@ -61,9 +73,11 @@ def dan(
         and Adaptive Gradient Sampling Methods, 2024. arXiv:2408.07268.
     """
     direction = scale_by_dan(
+        b1=b1,
         averaging=averaging,
         b2=b2,
         damping=damping,
+        clip=clip,
         rank=rank,
         update_every=update_every,
         warmup_steps=warmup_steps,
@@ -71,15 +85,17 @@ def dan(
         probe_chunk=probe_chunk,
         key=key,
     )
-    return descend(direction, learning_rate, weight_decay)
+    return descend(direction, learning_rate, weight_decay, mask)
 
 
 def dan2(
     learning_rate: optax.ScalarOrSchedule,
     *,
+    b1: float | None = None,
     averaging: Averaging = "exponential",
     b2: float = 0.999,
     damping: float = 1e-4,
+    clip: float | None = None,
     rank: Rank = 1,
     update_every: int = 1,
     warmup_steps: int = 0,
@@ -87,6 +103,7 @@ def dan2(
     probe_chunk: int | None = None,
     key: jax.Array | int | None = None,
     weight_decay: float = 0.0,
+    mask: Mask | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Dan with a root mean square, `D̃ = √(Σᵢ γᵢ Dᵢ²)`. Arguments and reference as in `dan`.
 
@@ -100,9 +117,11 @@ def dan2(
         [0.5, 0.5]
     """
     direction = scale_by_dan2(
+        b1=b1,
         averaging=averaging,
         b2=b2,
         damping=damping,
+        clip=clip,
         rank=rank,
         update_every=update_every,
         warmup_steps=warmup_steps,
@@ -110,7 +129,7 @@ def dan2(
         probe_chunk=probe_chunk,
         key=key,
     )
-    return descend(direction, learning_rate, weight_decay)
+    return descend(direction, learning_rate, weight_decay, mask)
 
 
 def adahessian(
@@ -120,6 +139,7 @@ def adahessian(
     averaging: Averaging = "exponential",
     b2: float = 0.999,
     damping: float = 1e-4,
+    clip: float | None = None,
     rank: Rank = 1,
     update_every: int = 1,
     warmup_steps: int = 0,
@@ -127,6 +147,7 @@ def adahessian(
     probe_chunk: int | None = None,
     key: jax.Array | int | None = None,
     weight_decay: float = 0.0,
+    mask: Mask | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """AdaHessian without spatial averaging: `dan2` on Adam's bias-corrected gradient average.
 
@@ -149,6 +170,7 @@ def adahessian(
         averaging=averaging,
         b2=b2,
         damping=damping,
+        clip=clip,
         rank=rank,
         update_every=update_every,
         warmup_steps=warmup_steps,
@@ -156,11 +178,11 @@ def adahessian(
         probe_chunk=probe_chunk,
         key=key,
     )
-    return descend(direction, learning_rate, weight_decay)
+    return descend(direction, learning_rate, weight_decay, mask)
 
 
 def fan(
-    learning_rate: optax.ScalarOrSchedule,
+    learning_rate: optax.ScalarOrSchedule | None,
     *,
     averaging: Averaging = "exponential",
     b2: float = 0.999,
@@ -170,6 +192,8 @@ def fan(
     warmup_steps: int = 0,
     probe_chunk: int | None = None,
     weight_decay: float = 0.0,
+    mask: Mask | None = None,
+    memory: int | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Fully averaged Newton (FAN): `w ← w − learning_rate · H̃⁻¹g`, with a dense `H̃`.
 
@@ -180,6 +204,12 @@ def fan(
 
     For `d` parameters an update takes `d` products, `O(d³)` time and `O(d²)` memory. The other
     arguments and the reference are as in `dan`.
+
+    With `learning_rate=None`, a line search backtracks from the unit step. As in `optax.lbfgs`,
+    `update` then takes `value`, `grad` and `value_fn` on the gradient batch. Its optional
+    `hessian_fn` is the loss on the Hessian batch, by default `value_fn`. The search's last
+    `memory` steps (by default 20) correct `H̃` as in L-BFGS; with `memory=0` it is left as it is.
+    The state reports the accepted `learning_rate`, and whether the search `failed`.
 
     Example:
         >>> import hessavg, jax, jax.numpy as jnp, optax
@@ -199,11 +229,16 @@ def fan(
         warmup_steps=warmup_steps,
         probe_chunk=probe_chunk,
     )
-    return descend(direction, learning_rate, weight_decay)
+    checks.check_shape("memory", memory, least=0)
+    if learning_rate is None:
+        return _search(direction, weight_decay, _SECANT_PAIRS if memory is None else memory)
+    if memory is not None:
+        raise ValueError("memory belongs to the line search. Use it with learning_rate=None.")
+    return descend(direction, learning_rate, weight_decay, mask)
 
 
 def newton(
-    learning_rate: optax.ScalarOrSchedule,
+    learning_rate: optax.ScalarOrSchedule | None,
     *,
     damping: float = 1e-4,
     form: Form = "floor",
@@ -211,8 +246,11 @@ def newton(
     warmup_steps: int = 0,
     probe_chunk: int | None = None,
     weight_decay: float = 0.0,
+    mask: Mask | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Subsampled Newton: `fan` with the latest Hessian in place of the average.
+
+    With `learning_rate=None` it has the line search of `fan`, without secant pairs.
 
     Example:
         >>> import hessavg, jax, jax.numpy as jnp, optax
@@ -230,4 +268,17 @@ def newton(
         warmup_steps=warmup_steps,
         probe_chunk=probe_chunk,
     )
-    return descend(direction, learning_rate, weight_decay)
+    if learning_rate is None:
+        return _search(direction, weight_decay, memory=0)
+    return descend(direction, learning_rate, weight_decay, mask)
+
+
+def _search(
+    direction: optax.GradientTransformationExtraArgs, weight_decay: float, memory: int
+) -> optax.GradientTransformationExtraArgs:
+    if not isinstance(weight_decay, jax.Array) and weight_decay:
+        raise ValueError(
+            "weight_decay would undo what the line search found. Add the penalty to the loss, "
+            "or give a learning_rate."
+        )
+    return with_line_search(direction, memory)

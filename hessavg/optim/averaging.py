@@ -10,18 +10,29 @@ import optax
 from jax import lax
 
 from hessavg.optim import checks
-from hessavg.optim.convolutions import with_fast_convolutions
-from hessavg.optim.curvature import PyTree
+from hessavg.optim.convolutions import needs_fast_convolutions, with_fast_convolutions
+from hessavg.optim.curvature import PyTree, ValueFn
 
 Averaging = Literal["exponential", "uniform"]
 
+# From the curvature and a weight `γ`: the new curvature, and whether the sample was finite.
+Refresh = Callable[[PyTree, jax.Array], tuple[PyTree, jax.Array]]
+
 
 class Counters(NamedTuple):
-    """Steps taken, Hessian updates made, and Hessian products computed in the latest step."""
+    """What a method has done so far.
+
+    Attributes:
+        steps: The steps taken.
+        hessian_updates: The Hessian samples in the average.
+        products: The Hessian products computed in the latest step.
+        dropped: The Hessian samples that were left out, because they were not finite.
+    """
 
     steps: jax.Array
     hessian_updates: jax.Array
     products: jax.Array
+    dropped: jax.Array
 
     @classmethod
     def zero(cls) -> "Counters":
@@ -60,22 +71,37 @@ class Averager:
         self,
         counters: Counters,
         curvature: PyTree,
-        refresh: Callable[[PyTree, jax.Array], PyTree],
+        refresh: Refresh,
         products: int | jax.Array,
+        loss: tuple[ValueFn, PyTree],
     ) -> tuple[Counters, PyTree]:
-        """Takes one step: `curvature = refresh(curvature, γ)` if an update is due, else nothing."""
+        """Takes one step, which refreshes the curvature if an update is due.
+
+        `loss` is the function that `refresh` differentiates, and its argument.
+        """
         weight = self.weight(optax.safe_increment(counters.hessian_updates))
         due = (counters.steps < self.warmup_steps) | (counters.steps % self.update_every == 0)
-        refresh = with_fast_convolutions(refresh)
+        due |= counters.hessian_updates == 0
+        if needs_fast_convolutions(*loss):
+            refresh = with_fast_convolutions(refresh)
         if isinstance(self.update_every, int) and self.update_every == 1:
-            curvature = refresh(curvature, weight)
+            curvature, finite = refresh(curvature, weight)
         else:
-            curvature = lax.cond(due, refresh, lambda old, _: old, curvature, weight)
+            curvature, finite = lax.cond(due, refresh, _keep, curvature, weight)
         return Counters(
             steps=optax.safe_increment(counters.steps),
-            hessian_updates=counters.hessian_updates + due,
+            hessian_updates=counters.hessian_updates + (due & finite),
             products=jnp.where(due, products, 0).astype(jnp.int32),
+            dropped=counters.dropped + ~finite,
         ), curvature
+
+
+def _keep(curvature: PyTree, weight: jax.Array) -> tuple[PyTree, jax.Array]:
+    return curvature, jnp.ones([], bool)
+
+
+def all_finite(tree: PyTree) -> jax.Array:
+    return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
 
 
 def blend(mean: jax.Array, sample: jax.Array, weight: jax.Array) -> jax.Array:

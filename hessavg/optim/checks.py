@@ -25,15 +25,20 @@ def check_nonnegative(name: str, value: Any) -> None:
     _require(valid, name, value, "a finite number that is not negative")
 
 
+def check_positive(name: str, value: Any) -> None:
+    _require(isinstance(value, numbers.Real) and float(value) > 0, name, value, "a positive number")
+
+
 def check_decay(name: str, value: Any) -> None:
     _require(isinstance(value, numbers.Real) and 0 <= float(value) < 1, name, value, "in [0, 1)")
 
 
-def check_chunk(value: Any) -> None:
+def check_shape(name: str, value: Any, least: int = 1) -> None:
+    """For None, or a count on which the shapes of arrays depend."""
     if isinstance(value, jax.Array):
-        raise ValueError("probe_chunk sets shapes: inject it with static_args='probe_chunk'.")
+        raise ValueError(f"{name} sets shapes: inject it with static_args='{name}'.")
     if value is not None:
-        check_count("probe_chunk", value)
+        check_count(name, value, least)
 
 
 def check_key(value: Any) -> None:

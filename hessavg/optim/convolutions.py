@@ -3,9 +3,13 @@
 XLA's CPU back end has a fast kernel for one layout only (NHWC, HWIO), and converts other
 layouts to it only outside control flow. Derivatives of a convolution always have other layouts,
 so inside `lax.cond` or `lax.scan` they run tens of times slower. Converting them here avoids that.
+
+The conversion edits a jaxpr, whose classes JAX may change. If it fails, the plain function runs.
 """
 
+import contextvars
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,15 +17,36 @@ import jax
 from jax import lax
 from jax.extend import core
 
+# Whether a function is being traced for conversion, which covers all that it calls.
+_covered = contextvars.ContextVar("covered", default=False)
+
+
+def needs_fast_convolutions(loss: Callable[..., Any], *args: Any) -> bool:
+    """Whether derivatives of `loss(*args)` would gain from `with_fast_convolutions`."""
+    if jax.default_backend() != "cpu" or _covered.get():
+        return False
+    return "conv_general_dilated" in str(jax.make_jaxpr(loss)(*args))
+
 
 def with_fast_convolutions(fn: Callable[..., Any]) -> Callable[..., Any]:
     """Returns a function of pytrees of arrays that computes the same as `fn`."""
-    if jax.default_backend() != "cpu":
-        return fn
 
     def converted(*args: Any) -> Any:
-        jaxpr, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
-        outputs = core.jaxpr_as_fun(_convert(jaxpr))(*jax.tree.leaves(args))
+        token = _covered.set(True)
+        try:
+            jaxpr, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
+        finally:
+            _covered.reset(token)
+        try:
+            outputs = core.jaxpr_as_fun(_convert(jaxpr))(*jax.tree.leaves(args))
+        except Exception as error:
+            warnings.warn(
+                f"hessavg cannot speed up convolutions on JAX {jax.__version__} ({error!r}). The "
+                "results are the same, but steps on the CPU may be many times slower.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+            return fn(*args)
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return converted
@@ -29,10 +54,7 @@ def with_fast_convolutions(fn: Callable[..., Any]) -> Callable[..., Any]:
 
 def _convert(node: Any) -> Any:
     """Converts the convolutions under `node`; returns `node` itself if there are none."""
-    if isinstance(node, core.ClosedJaxpr):
-        jaxpr = _convert(node.jaxpr)
-        return node if jaxpr is node.jaxpr else node.replace(jaxpr=jaxpr)
-    if isinstance(node, core.Jaxpr):
+    if isinstance(node, core.Jaxpr):  # first, since newer versions have no other kind of jaxpr
         old = tuple(node.eqns)
         new = _convert(old)
         return node if new is old else node.replace(eqns=list(new))
@@ -45,6 +67,9 @@ def _convert(node: Any) -> Any:
     if type(node) is tuple:
         new = tuple(map(_convert, node))
         return node if all(a is b for a, b in zip(new, node, strict=True)) else new
+    if isinstance(getattr(node, "jaxpr", None), core.Jaxpr):  # a closed jaxpr
+        jaxpr = _convert(node.jaxpr)
+        return node if jaxpr is node.jaxpr else node.replace(jaxpr=jaxpr)
     return node
 
 

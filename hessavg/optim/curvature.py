@@ -27,7 +27,17 @@ def wide_zeros(tree: PyTree) -> PyTree:
 
 def hessian_operator(value_fn: ValueFn, params: PyTree) -> Callable[[PyTree], PyTree]:
     """Returns `v ↦ Hv`. All products share one forward and one backward pass at `params`."""
-    return jax.linearize(jax.grad(value_fn), params)[1]
+    try:
+        return jax.linearize(jax.grad(value_fn), params)[1]
+    except (TypeError, ValueError, NotImplementedError) as error:
+        failure = error
+    jax.eval_shape(value_fn, params)  # a fault of the loss itself is raised as it is
+    raise ValueError(
+        "This optimizer differentiates value_fn twice, and JAX could not: "
+        f"{str(failure).partition(chr(10))[0]} Callbacks and lax.while_loop are the usual causes. "
+        "Write that part in JAX with lax.scan, give it a jax.custom_jvp rule that is itself "
+        "differentiable, pass a smooth stand-in as value_fn, or use a first-order optimizer."
+    ) from failure
 
 
 def rademacher_like(key: jax.Array, tree: PyTree) -> PyTree:

@@ -12,9 +12,9 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from hessavg.optim import checks
-from hessavg.optim.averaging import Averager, Averaging, Counters, blend
-from hessavg.optim.curvature import PyTree, dense_hessian, wide_dtype
-from hessavg.optim.interface import find_value_fn
+from hessavg.optim.averaging import Averager, Averaging, Counters, all_finite, blend
+from hessavg.optim.curvature import PyTree, ValueFn, dense_hessian, wide_dtype
+from hessavg.optim.interface import in_real_coordinates
 
 Form = Literal["floor", "absolute"]
 
@@ -52,7 +52,7 @@ def scale_by_fan(
     averager = Averager(averaging, b2, update_every, warmup_steps)
     checks.check_nonnegative("damping", damping)
     checks.check_choice("form", form, "floor", "absolute")
-    checks.check_chunk(probe_chunk)
+    checks.check_shape("probe_chunk", probe_chunk)
 
     def init(params: PyTree) -> DenseState:
         flat, _ = ravel_pytree(params)
@@ -61,27 +61,30 @@ def scale_by_fan(
         return DenseState(Counters.zero(), jnp.zeros_like(identity), identity)
 
     def update(
-        updates: PyTree, state: DenseState, params: PyTree = None, **extra_args: Any
+        updates: PyTree, state: DenseState, params: PyTree, *, value_fn: ValueFn
     ) -> tuple[PyTree, DenseState]:
-        value_fn = find_value_fn(params, extra_args)
+        def blended(mean: jax.Array, sample: jax.Array, weight: jax.Array) -> PyTree:
+            if form == "floor":
+                mean = blend(mean, sample, weight)
+                return mean, _floored_factor(mean, damping)
+            mean = blend(mean, _absolute(sample), weight)
+            return mean, _shifted_factor(mean, damping)
 
         def refresh(old: tuple[jax.Array, jax.Array], weight: jax.Array) -> PyTree:
             sample = dense_hessian(value_fn, params, chunk=probe_chunk)
-            if form == "floor":
-                mean = blend(old[0], sample, weight)
-                return mean, _floored_factor(mean, damping)
-            mean = blend(old[0], _absolute(sample), weight)
-            return mean, _shifted_factor(mean, damping)
+            finite = all_finite(sample)
+            return lax.cond(finite, lambda: blended(old[0], sample, weight), lambda: old), finite
 
         # GPUs round float32 products to 10 bits by default, which a solve would amplify.
         with jax.default_matmul_precision("highest"):
+            matrices, products = (state.hessian, state.factor), len(state.hessian)
             counters, matrices = averager.advance(
-                state.counters, (state.hessian, state.factor), refresh, len(state.hessian)
+                state.counters, matrices, refresh, products, (value_fn, params)
             )
             state = DenseState(counters, *matrices)
             return state.solve(updates), state
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return in_real_coordinates(optax.GradientTransformationExtraArgs(init, update))
 
 
 def scale_by_newton(

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import optax
 
 from hessavg.optim import checks
-from hessavg.optim.averaging import Averager, Averaging, Counters, blend
-from hessavg.optim.curvature import PyTree, exact_diagonal, hutchinson_diagonal, wide_zeros
-from hessavg.optim.interface import find_value_fn
+from hessavg.optim.averaging import Averager, Averaging, Counters, all_finite, blend
+from hessavg.optim.curvature import PyTree, ValueFn, exact_diagonal, hutchinson_diagonal, wide_zeros
+from hessavg.optim.interface import in_real_coordinates
 
 Rank = int | Literal["exact"]
 Probes = Literal["fresh", "frozen"]
@@ -34,9 +34,11 @@ class DiagonalState(NamedTuple):
 
 def scale_by_dan(
     *,
+    b1: float | None = None,
     averaging: Averaging = "exponential",
     b2: float = 0.999,
     damping: float = 1e-4,
+    clip: float | None = None,
     rank: Rank = 1,
     update_every: int = 1,
     warmup_steps: int = 0,
@@ -46,14 +48,17 @@ def scale_by_dan(
 ) -> optax.GradientTransformationExtraArgs:
     """Divides by the average of `|D|`. See `hessavg.dan`."""
     averager = Averager(averaging, b2, update_every, warmup_steps)
-    return _scale_by_diagonal(1, averager, damping, rank, probes, probe_chunk, key)
+    scale = _scale_by_diagonal(1, averager, damping, rank, probes, probe_chunk, key)
+    return _linked(b1, scale, clip)
 
 
 def scale_by_dan2(
     *,
+    b1: float | None = None,
     averaging: Averaging = "exponential",
     b2: float = 0.999,
     damping: float = 1e-4,
+    clip: float | None = None,
     rank: Rank = 1,
     update_every: int = 1,
     warmup_steps: int = 0,
@@ -63,7 +68,8 @@ def scale_by_dan2(
 ) -> optax.GradientTransformationExtraArgs:
     """Divides by the root of the average of `D²`. See `hessavg.dan2`."""
     averager = Averager(averaging, b2, update_every, warmup_steps)
-    return _scale_by_diagonal(2, averager, damping, rank, probes, probe_chunk, key)
+    scale = _scale_by_diagonal(2, averager, damping, rank, probes, probe_chunk, key)
+    return _linked(b1, scale, clip)
 
 
 def scale_by_adahessian(
@@ -72,6 +78,7 @@ def scale_by_adahessian(
     averaging: Averaging = "exponential",
     b2: float = 0.999,
     damping: float = 1e-4,
+    clip: float | None = None,
     rank: Rank = 1,
     update_every: int = 1,
     warmup_steps: int = 0,
@@ -82,7 +89,29 @@ def scale_by_adahessian(
     """Adam's gradient momentum, then `scale_by_dan2`. See `hessavg.adahessian`."""
     averager = Averager(averaging, b2, update_every, warmup_steps)
     scale = _scale_by_diagonal(2, averager, damping, rank, probes, probe_chunk, key)
-    return optax.chain(_momentum(b1), scale)
+    return _linked(b1, scale, clip)
+
+
+def _linked(
+    b1: float | None, scale: optax.GradientTransformationExtraArgs, clip: float | None
+) -> optax.GradientTransformationExtraArgs:
+    """Momentum, `scale`, then clipping; without the links whose argument is None."""
+    links: list[optax.GradientTransformation] = [scale]
+    if b1 is not None:
+        links.insert(0, _momentum(b1))
+    if clip is not None:
+        links.append(_clip(clip))
+    return in_real_coordinates(optax.chain(*links) if len(links) > 1 else scale)
+
+
+def _clip(bound: float) -> optax.GradientTransformation:
+    """`optax.clip` with updates that keep their dtype, also under an injected bound."""
+    checks.check_positive("clip", bound)
+
+    def clipped(x: jax.Array) -> jax.Array:
+        return jnp.clip(x, -bound, bound).astype(x.dtype)
+
+    return optax.stateless(lambda updates, _: jax.tree.map(clipped, updates))
 
 
 def _momentum(b1: float) -> optax.GradientTransformation:
@@ -95,6 +124,15 @@ def _momentum(b1: float) -> optax.GradientTransformation:
         return optax.tree.cast_like(mean, updates), state
 
     return optax.GradientTransformation(lambda params: ema.init(wide_zeros(params)), update)
+
+
+def _root_mean_square(old: jax.Array, new: jax.Array, weight: jax.Array) -> jax.Array:
+    """Scales by a power of two, which is exact, where the squares would leave the dtype's range."""
+    exponent = jnp.finfo(old.dtype).maxexp // 2
+    edge, shift = 2.0 ** (exponent - 12), 2.0 ** (exponent + 4)
+    largest = jnp.maximum(old, jnp.abs(new))
+    scale = jnp.where(largest > edge, 1 / shift, jnp.where(largest < 1 / edge, shift, 1))
+    return jnp.sqrt(blend((scale * old) ** 2, (scale * new) ** 2, weight)) / scale
 
 
 def _key_data(key: jax.Array | int | None) -> jax.Array:
@@ -118,7 +156,7 @@ def _scale_by_diagonal(
         checks.check_count('rank, unless "exact",', rank)
     checks.check_nonnegative("damping", damping)
     checks.check_choice("probes", probes, "fresh", "frozen")
-    checks.check_chunk(probe_chunk)
+    checks.check_shape("probe_chunk", probe_chunk)
     checks.check_key(key)
 
     def init(params: PyTree) -> DiagonalState:
@@ -127,29 +165,38 @@ def _scale_by_diagonal(
         )
 
     def update(
-        updates: PyTree, state: DiagonalState, params: PyTree = None, **extra_args: Any
+        updates: PyTree, state: DiagonalState, params: PyTree, *, value_fn: ValueFn
     ) -> tuple[PyTree, DiagonalState]:
-        value_fn = find_value_fn(params, extra_args)
         products: Any = optax.tree.size(params) if exact else rank
 
         def sample() -> PyTree:
             if exact:
                 return exact_diagonal(value_fn, params, chunk=probe_chunk)
             stream = jax.random.wrap_key_data(state.key_data, impl="threefry2x32")
-            first = 0 if probes == "frozen" else state.counters.hessian_updates * products
+            drawn = state.counters.hessian_updates + state.counters.dropped
+            first = 0 if probes == "frozen" else drawn * products
             return hutchinson_diagonal(
                 value_fn, params, stream, products, first=first, chunk=probe_chunk
             )
 
-        def refresh(diagonal: PyTree, weight: jax.Array) -> PyTree:
+        def refresh(diagonal: PyTree, weight: jax.Array) -> tuple[PyTree, jax.Array]:
+            samples = sample()
+            finite = all_finite(samples)
+
             def mean(old: jax.Array, new: jax.Array) -> jax.Array:
                 if power == 1:
-                    return blend(old, jnp.abs(new), weight)
-                return jnp.sqrt(blend(old**2, new**2, weight))
+                    taken_in = blend(old, jnp.abs(new), weight)
+                else:
+                    taken_in = _root_mean_square(old, new, weight)
+                # Until there is a finite sample, unit curvature gives a plain gradient step.
+                kept = jnp.where(state.counters.hessian_updates == 0, 1, old)
+                return jnp.where(finite, taken_in, kept)
 
-            return jax.tree.map(mean, diagonal, sample())
+            return jax.tree.map(mean, diagonal, samples), finite
 
-        counters, diagonal = averager.advance(state.counters, state.diagonal, refresh, products)
+        counters, diagonal = averager.advance(
+            state.counters, state.diagonal, refresh, products, (value_fn, params)
+        )
         state = DiagonalState(counters, diagonal, jnp.asarray(damping, float), state.key_data)
         return state.solve(updates), state
 

@@ -1,38 +1,89 @@
 """How the methods meet Optax: the loss passed to `update`, and the chain around each method."""
 
-from collections.abc import Mapping
+import inspect
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import optax
 
 from hessavg.optim import checks
+from hessavg.optim.coordinates import from_real, is_trained, to_real
 from hessavg.optim.curvature import PyTree, ValueFn
+
+Mask = PyTree | Callable[[PyTree], PyTree]
 
 _USAGE = "tx.update(grads, state, params, value_fn=lambda p: loss(p, hessian_batch))"
 
 
-def find_value_fn(params: PyTree, extra_args: Mapping[str, Any]) -> ValueFn:
-    """The loss whose Hessian is sampled, under its name in Optax's line searches or in Sophia."""
-    value_fn = extra_args.get("value_fn") or extra_args.get("obj_fn")
+def in_real_coordinates(
+    tx: optax.GradientTransformationExtraArgs,
+) -> optax.GradientTransformationExtraArgs:
+    """Gives `tx` real arrays only, and a `value_fn` from those to a scalar."""
+
+    def update(
+        updates: PyTree, state: optax.OptState, params: PyTree = None, **extra_args: Any
+    ) -> tuple[PyTree, optax.OptState]:
+        value_fn = real_loss(
+            extra_args.get("value_fn") or extra_args.get("obj_fn"), params, extra_args
+        )
+        updates, state = tx.update(
+            to_real(updates, params), state, to_real(params, params), value_fn=value_fn
+        )
+        return from_real(updates, params), state
+
+    return optax.GradientTransformationExtraArgs(lambda p: tx.init(to_real(p, p)), update)
+
+
+def real_loss(loss: Any, params: PyTree, extra_args: Mapping[str, Any]) -> ValueFn:
+    """The user's loss as a scalar function of `to_real(params)`, without its auxiliary output."""
     if params is None:
         raise ValueError(f"This optimizer needs the parameters: call {_USAGE}.")
-    if not callable(value_fn):
+    if not callable(loss):
         raise ValueError(
             f"This optimizer needs value_fn, the loss as a function of the parameters: call "
             f"{_USAGE}. Flax's TrainState.apply_gradients does not forward it."
         )
-    if any(map(_is_hole, jax.tree.leaves(params, is_leaf=_is_hole))):
-        try:
-            jax.eval_shape(value_fn, params)
-        except Exception as error:
+    arguments = _required_arguments(loss, extra_args)
+
+    def value_fn(real: PyTree) -> jax.Array:
+        value = loss(from_real(real, params, integers=lambda leaf: leaf), **arguments)
+        value = value[0] if isinstance(value, tuple | list) else value
+        if jnp.shape(value) != ():
             raise ValueError(
-                "optax.masked and optax.partition leave holes in the parameters, on which value_fn "
-                "failed. Fill them: with hole = lambda p: isinstance(p, optax.MaskedNode), pass "
-                "value_fn=lambda part: loss(jax.tree.map(lambda p, full: full if hole(p) else p, "
-                "part, params, is_leaf=hole))."
-            ) from error
+                f"value_fn must return a scalar, or (scalar, aux), but its loss has the shape "
+                f"{jnp.shape(value)}. Take the mean over the batch."
+            )
+        return value
+
+    if any(map(_is_hole, jax.tree.leaves(params, is_leaf=_is_hole))):
+        _check_holes(value_fn, to_real(params, params))
     return value_fn
+
+
+def _required_arguments(loss: Callable[..., Any], offered: Mapping[str, Any]) -> dict[str, Any]:
+    """The extra arguments of `update` for which `loss` has no default."""
+    try:
+        _, *others = inspect.signature(loss).parameters.values()
+    except (TypeError, ValueError):  # it has no signature to read
+        return {}
+    named = [p for p in others if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+    # A decorator may supply an argument that the signature still shows, so a missing one is left
+    # to the call, whose TypeError names it.
+    return {p.name: offered[p.name] for p in named if p.default is p.empty and p.name in offered}
+
+
+def _check_holes(value_fn: ValueFn, params: PyTree) -> None:
+    try:
+        jax.eval_shape(value_fn, params)
+    except Exception as error:
+        raise ValueError(
+            "optax.masked and optax.partition leave holes in the parameters, on which value_fn "
+            "failed. Fill them: with hole = lambda p: isinstance(p, optax.MaskedNode), pass "
+            "value_fn=lambda part: loss(jax.tree.map(lambda p, full: full if hole(p) else p, "
+            "part, params, is_leaf=hole))."
+        ) from error
 
 
 def _is_hole(node: Any) -> bool:
@@ -43,13 +94,27 @@ def descend(
     direction: optax.GradientTransformationExtraArgs,
     learning_rate: optax.ScalarOrSchedule,
     weight_decay: float,
+    mask: Mask | None,
 ) -> optax.GradientTransformationExtraArgs:
     """`w ← w − learning_rate · (direction + weight_decay · w)`, as in AdamW."""
     if not callable(learning_rate):
         checks.check_nonnegative("learning_rate", learning_rate)
     checks.check_nonnegative("weight_decay", weight_decay)
-    return optax.chain(
+    chain = optax.chain(
         direction,
-        optax.add_decayed_weights(weight_decay),
+        optax.add_decayed_weights(weight_decay, mask),
         optax.scale_by_learning_rate(learning_rate),
     )
+
+    def update(
+        updates: PyTree, state: optax.OptState, params: PyTree = None, **extra_args: Any
+    ) -> tuple[PyTree, optax.OptState]:
+        updates, state = chain.update(updates, state, params, **extra_args)
+        # Optax's links would decay an integer, and round a large one on its way through a float.
+        return jax.tree.map(_unless_integer, params, updates), state
+
+    return optax.GradientTransformationExtraArgs(chain.init, update)
+
+
+def _unless_integer(param: Any, update: Any) -> Any:
+    return update if is_trained(param) else jnp.zeros_like(param)

@@ -122,3 +122,31 @@ def test_dense_methods(form, averaging, every):
         lambda h, _: h if form == "floor" else absolute(h), direction, averaging, every
     )
     np.testing.assert_allclose(trajectory(tx), expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["dan", "dan2", "adahessian"])
+def test_momentum_and_clipping(name):
+    power = 1 if name == "dan" else 2
+    options = {"b2": B2, "damping": DAMPING, "rank": "exact", "weight_decay": DECAY}
+    ours, unclipped = (
+        trajectory(getattr(hessavg, name)(RATE, b1=0.7, clip=clip, **options))
+        for clip in (0.4, None)
+    )
+    expected = reference(
+        lambda hessian, _: np.abs(np.diag(hessian)) ** power,
+        lambda mean, g: np.clip(g / (mean ** (1 / power) + DAMPING), -0.4, 0.4),
+        "exponential",
+        b1=0.7,
+    )
+    np.testing.assert_allclose(ours, expected, rtol=1e-9)
+    assert not np.allclose(ours, unclipped)
+
+
+@pytest.mark.parametrize("name", ["dan", "dan2", "adahessian", "fan", "newton"])
+def test_the_mask_chooses_where_weights_decay(name):
+    params = {"kernel": jnp.ones((1, 1)), "bias": jnp.ones(1)}
+    for mask in ({"kernel": True, "bias": False}, lambda p: jax.tree.map(lambda x: x.ndim > 1, p)):
+        tx = getattr(hessavg, name)(RATE, weight_decay=DECAY, mask=mask)
+        zero, loss = optax.tree.zeros_like(params), lambda p: optax.tree.vdot(p, p)
+        updates, _ = tx.update(zero, tx.init(params), params, value_fn=loss)
+        assert (updates["kernel"].item(), updates["bias"].item()) == (-RATE * DECAY, 0)
