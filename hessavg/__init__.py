@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from hessavg.optim.diagonal import scale_by_adahessian, scale_by_dan, scale_by_dan2
     from hessavg.problems.base import Batch, Problem
     from hessavg.sampling.variance import norm_test
+    from hessavg.store.frames import load_runs
     from hessavg.store.weights import load_weights
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "dan",
     "dan2",
     "fan",
+    "load_runs",
     "load_weights",
     "newton",
     "norm_test",
@@ -38,6 +40,7 @@ _HOMES = {
     "optim.diagonal": ("scale_by_adahessian", "scale_by_dan", "scale_by_dan2"),
     "problems.base": ("Batch", "Problem"),
     "sampling.variance": ("norm_test",),
+    "store.frames": ("load_runs",),
     "store.weights": ("load_weights",),
 }
 

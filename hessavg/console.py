@@ -1,5 +1,7 @@
 """The terminal: messages and progress bars, on standard error."""
 
+from collections.abc import Callable
+
 from rich import progress
 from rich.console import Console
 
@@ -7,28 +9,46 @@ from rich.console import Console
 _console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
 
-def say(message: str) -> None:
-    _console.print(message)
+_forward: Callable[[str, str | None], None] | None = None
+
+
+def forward_to(receiver: Callable[[str, str | None], None]) -> None:
+    """In a worker, hands messages to the process that owns the terminal and its progress bar."""
+    global _forward
+    _forward = receiver
+
+
+def say(message: str, style: str | None = None) -> None:
+    if _forward:
+        _forward(message, style)
+    else:
+        _console.print(message, style=style)
 
 
 def warn(message: str) -> None:
-    _console.print(f"Warning: {message}", style="yellow")
+    say(f"Warning: {message}", "yellow")
 
 
 def complain(message: str) -> None:
-    _console.print(f"Error: {message}", style="red")
+    say(f"Error: {message}", "red")
 
 
-def progress_bar(visible: bool = True) -> progress.Progress:
+def is_terminal() -> bool:
+    return _console.is_terminal and not _forward
+
+
+def progress_bar() -> progress.Progress:
     """A bar that vanishes when done, and stays out of log files."""
     return progress.Progress(
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
         progress.TaskProgressColumn(),
         progress.TimeRemainingColumn(),
+        progress.TextColumn("left"),
         console=_console,
         transient=True,
-        disable=not (visible and _console.is_terminal),
+        speed_estimate_period=600,  # runs differ in speed, so a short window would swing
+        disable=not is_terminal(),
     )
 
 

@@ -4,6 +4,12 @@ import contextlib
 import errno
 from collections.abc import Iterator
 
+LESS_MEMORY = (
+    "To need less memory, lower micro_batch_size, optimizer.probe_chunk, "
+    "sampling.hessian_batch_size or problem.n_train; for a line search, sampling.batch_size; for "
+    "runs side by side, hydra.launcher.n_jobs."
+)
+
 
 class InputError(ValueError):
     """A setting or a file cannot be used. The message names the cause and the fix."""
@@ -29,8 +35,11 @@ def explain(error: BaseException) -> str | None:
             "The disk is full. Free some space and repeat the command; "
             "finished runs and earlier checkpoints are intact."
         )
-    if isinstance(error, InputError | MemoryError):
-        return str(error) or "Out of memory."
+    if isinstance(error, InputError):
+        return str(error)
+    if is_out_of_memory(error):
+        cause = str(error).partition("\n")[0].rstrip(".") or "Out of memory"
+        return f"{cause}. {LESS_MEMORY}"
     if isinstance(error, OSError) and error.filename:
         return f"Cannot use {error.filename}: {error.strerror}."
     return None
@@ -39,6 +48,12 @@ def explain(error: BaseException) -> str | None:
 def describe(error: BaseException) -> str:
     """The reason that a failed run or job stores."""
     return explain(error) or f"{type(error).__name__}: {error}"
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    # XLA reports it only in the text of a RuntimeError or a ValueError.
+    signs = ("RESOURCE_EXHAUSTED", "Out of memory allocating", "std::bad_alloc")
+    return isinstance(error, MemoryError) or any(sign in str(error) for sign in signs)
 
 
 def is_disk_full(error: BaseException) -> bool:

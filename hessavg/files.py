@@ -56,6 +56,13 @@ def read_json(path: Path, newest_format: int) -> dict[str, Any]:
     return content
 
 
+def packaged_folder(name: str) -> Path:
+    """A folder that the wheel has inside the package, and a checkout beside it."""
+    package = Path(__file__).parent
+    is_checkout = (package / "conf.py").exists()
+    return (package.parent if is_checkout else package) / name
+
+
 def check_format(path: Path, version: int, newest: int) -> None:
     if version > newest:
         raise InputError(f"{path} has format {version}, from a newer hessavg. Upgrade to read it.")

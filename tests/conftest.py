@@ -33,6 +33,14 @@ absl.logging.get_absl_handler().python_handler.stream = sys.__stderr__
 from tests.support import ROOT, Result, write_cifar  # noqa: E402
 
 
+@pytest.fixture(autouse=True, scope="session")
+def start_jax():
+    """Else the first job of a process would choose its compiler's flags for all later tests."""
+    import jax
+
+    jax.devices()
+
+
 @pytest.fixture(scope="session")
 def real_data():
     folder = Path(os.environ.get("HESSAVG_TEST_DATA") or ROOT.parent / "shared" / "data")
@@ -70,9 +78,10 @@ def train(tmp_path, monkeypatch):
     def run(*arguments, results="results", ok=True):
         folder = tmp_path / results
         earlier = set(folder.glob("sweeps/*"))
-        flags = [a for a in arguments if a == "-m"]
-        rest = [str(a) for a in arguments if a != "-m"]
-        monkeypatch.setattr("sys.argv", ["train.py", *flags, f"results_dir={folder}", *rest])
+        # Workers would compile anew what this process has compiled for earlier tests.
+        serial = ["hydra/launcher=basic"] if "-m" in arguments else []
+        given = [f"results_dir={folder}", *serial, *map(str, arguments)]
+        monkeypatch.setattr("sys.argv", ["train.py", *given])
         output, code = io.StringIO(), 0
         with contextlib.redirect_stdout(output), contextlib.redirect_stderr(output):
             try:
@@ -82,7 +91,8 @@ def train(tmp_path, monkeypatch):
                 print(code if isinstance(code, str) else "")
         assert (not code) == ok, output.getvalue()
         sweep = next(iter(set(folder.glob("sweeps/*")) - earlier), folder)
-        names = [json.loads(job.read_text())["run"] for job in sorted(sweep.glob("jobs/*.json"))]
+        jobs = sorted(sweep.glob("jobs/*.json"), key=lambda path: int(path.stem))
+        names = [json.loads(job.read_text())["run"] for job in jobs]
         return Result(output.getvalue(), sweep, [folder / "runs" / n for n in names if n])
 
     return run

@@ -50,11 +50,9 @@ def only_run(results):
     return run
 
 
-def start(results, *arguments, **options):
-    """train.py in a process of its own."""
-    flags = [a for a in arguments if a == "-m"]
-    rest = [str(a) for a in arguments if a != "-m"]
-    command = [sys.executable, ROOT / "train.py", *flags, f"results_dir={results}", *rest]
+def start(results, *arguments, program=(ROOT / "train.py",), **options):
+    """train.py, or another `program`, in a process of its own."""
+    command = [sys.executable, *program, f"results_dir={results}", *map(str, arguments)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     return subprocess.Popen(command, **pipes, **options)
 

@@ -1,1 +1,1 @@
-"""The commands and the config schema. Only this package knows Hydra."""
+"""One short file for each command: arguments in, exit status out."""

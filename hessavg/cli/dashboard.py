@@ -25,4 +25,4 @@ def main() -> None:
                 titles = (getattr(panel, "title", "table") for panel in section.panels)
                 print(f"{section.name}: {', '.join(titles)}")
         else:
-            console.say(f"The dashboard is at {dashboard.save(workspace)}")
+            console.say(f"The dashboard is at {dashboard.save(workspace, options.results_dir)}")

@@ -14,6 +14,7 @@ def main() -> None:
     )
     parser.add_argument("--only", metavar="NAME", help="run only this experiment")
     parser.add_argument("--plan", action="store_true", help="list the runs done and missing")
+    parser.add_argument("--render", action="store_true", help="write what is recorded; run nothing")
     parser.add_argument(
         "overrides",
         nargs="*",
@@ -21,12 +22,12 @@ def main() -> None:
         help="keys of hessavg-train that change no result: data_dir, hydra/launcher, ...",
     )
     options = parser.parse_intermixed_args()
-    from hessavg.cli.planning import plan_table
-    from hessavg.cli.reproduction import Reproduction
+    from hessavg.study.planning import plan_table
+    from hessavg.study.reproduction import Reproduction
 
     with short_errors():
         reproduction = Reproduction(options.scale, options.only, options.overrides)
         if options.plan:
             plan_table(reproduction).print()
         else:
-            reproduction.run()
+            reproduction.run(train=not options.render)

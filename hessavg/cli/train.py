@@ -1,24 +1,24 @@
-"""The command `hessavg-train`. Heavy modules load only with a job, which keeps --help quick."""
+"""The command `hessavg-train`. Heavy modules load only for a run, which keeps --help quick."""
 
 import sys
-from typing import Any
 
-from hydra.core.hydra_config import HydraConfig
-from omegaconf import DictConfig, OmegaConf
-
-from hessavg.cli.app import run_app
+from hessavg.config import app
+from hessavg.config.command import Command
 from hessavg.errors import short_errors
+from hessavg.study import workers
 
 
 def main() -> None:
     with short_errors():
-        run_app(_task, sys.argv[1:])
+        command = Command.parse(sys.argv[1:])
+        if command.asks:
+            flags = [*command.asks, *["-m"] * command.multirun]
+            app.run_app(lambda _: None, command, app.user_sources(command), flags)
+            return
+        workers.collect_rarely()
+        if command.multirun:
+            workers.warm_up()
+        from hessavg.study.sweep import sweep
 
-
-def _task(composed: DictConfig) -> None:
-    from hessavg.cli import configs, jobs
-
-    hydra: Any = HydraConfig.get()
-    number = OmegaConf.select(hydra, "job.num", default=0)
-    with short_errors():
-        jobs.execute(configs.resolve(composed, hydra.runtime), hydra, str(number))
+        if not sweep(command):
+            raise SystemExit(1)

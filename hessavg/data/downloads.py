@@ -5,10 +5,8 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
-import filelock
-import pooch
-
 from hessavg.errors import InputError, is_disk_full
+from hessavg.locks import locked
 
 
 class Folders(NamedTuple):
@@ -33,17 +31,24 @@ def fetch(remote: Remote, folders: Folders, *other_names: str) -> Path:
         for name in (remote.name, *other_names):
             if (folders.data / name).exists():
                 return folders.data / name
+    import pooch  # slow to import, and most runs download nothing
+    import requests
+
     base = os.environ.get("HESSAVG_MIRROR", remote.folder_url).rstrip("/") + "/"
     target = folders.cache / "downloads"
-    target.mkdir(parents=True, exist_ok=True)
     source = pooch.create(target, base, registry={remote.name: remote.checksum}, retry_if_failed=2)
     downloader = pooch.HTTPDownloader(progressbar=sys.stderr.isatty(), timeout=(5, 30))
     try:
-        with filelock.FileLock(target / f"{remote.name}.lock"):
+        with locked(target / f"{remote.name}.lock", f"the download of {remote.name}"):
             return Path(source.fetch(remote.name, downloader=downloader))
     except (OSError, ValueError) as error:
         if is_disk_full(error):
             raise
+        if isinstance(error, OSError) and not isinstance(error, requests.RequestException):
+            raise InputError(
+                f"{remote.name} cannot be saved in {target}: {error.strerror or error}. "
+                "Set cache_dir to a folder that you can write to."
+            ) from error
         raise InputError(
             f"{remote.name} is not in data_dir ({folders.data or 'not set'}), and downloading "
             f"{base}{remote.name} failed: {_reason(error)}. Put the file in a folder and pass "
@@ -52,6 +57,15 @@ def fetch(remote: Remote, folders: Folders, *other_names: str) -> Path:
 
 
 def _reason(error: Exception) -> str:
+    import requests
+
+    if isinstance(error, requests.exceptions.SSLError):
+        return (
+            "the server's certificate could not be verified, or TLS failed. Behind a proxy, set "
+            "REQUESTS_CA_BUNDLE to its certificate"
+        )
+    if isinstance(error, requests.RequestException) and isinstance(error, ValueError):
+        return "that is not a valid address; check HESSAVG_MIRROR"
     if isinstance(error, ValueError) and "hash" in str(error):
         return "its checksum is wrong"
     if (response := getattr(error, "response", None)) is not None:

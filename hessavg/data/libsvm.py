@@ -1,14 +1,13 @@
 """Binary classification data in LIBSVM's format, and the named data sets."""
 
 import contextlib
-import io
 import math
+import re
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from sklearn import datasets
 
 from hessavg.data.downloads import Folders, Remote, fetch
 from hessavg.data.text import read_lines
@@ -23,6 +22,12 @@ _IJCNN1_TEST = Remote(
     _SITE, "ijcnn1.t.bz2", "sha256:acd1db430684fdd3f0c768ecc49aa8e749d0004fc117611220c2aa576a7b6a24"
 )
 
+# The exact minimum needs about ten float64 vectors of this length.
+MOST_FEATURES = 50_000_000
+
+_TIDY_LINE = re.compile(r"[^\s:]+(?:\s+\d+:[^\s:]+)*")
+_LINES_AT_ONCE = 10_000
+
 
 class Labelled(NamedTuple):
     """Rows of float64 features, and their labels."""
@@ -35,15 +40,25 @@ class Labelled(NamedTuple):
 
 
 def load(
-    dataset: str, test_dataset: str | None, folders: Folders, with_test: bool = True
+    dataset: str,
+    test_dataset: str | None,
+    folders: Folders,
+    with_test: bool = True,
+    standardize: bool = True,
 ) -> tuple[Labelled, Labelled | None]:
-    """The training and test rows of a named data set or of LIBSVM files, with labels ±1."""
+    """The training and test rows of a named data set or of LIBSVM files, with labels ±1.
+
+    Only breast_cancer is standardized.
+    """
     test_path = _locate(test_dataset, folders) if test_dataset and with_test else None
     if dataset == "breast_cancer":
         if test_path:
             raise InputError("breast_cancer takes no test file. Use problem.n_test instead.")
+        from sklearn import datasets  # takes over a second to import
+
         x, y = datasets.load_breast_cancer(return_X_y=True)
-        return Labelled(sparse.csr_array((x - x.mean(0)) / x.std(0)), 2.0 * y - 1), None
+        x = (x - x.mean(0)) / x.std(0) if standardize else x
+        return Labelled(sparse.csr_array(x), 2.0 * y - 1), None
     if dataset == "mushrooms":
         return read(fetch(_MUSHROOMS, folders), test_path)
     if dataset == "ijcnn1":
@@ -101,9 +116,10 @@ def _parse(path: Path) -> Labelled:
     lines = _data_lines(path)
     if not lines:
         raise InputError(f"{path} is empty. Each line should read: label index:value ...")
+    _refuse_table(path, list(lines.values())[:5])
     with contextlib.suppress(ValueError, OverflowError):
         return _parse_tidy(list(lines.values()))
-    # scikit-learn refuses unsorted indices and does not name a faulty line, so go through them.
+    # The quick way refuses unsorted indices and names no faulty line, so go through them.
     tidy = []
     for number, line in lines.items():
         try:
@@ -117,6 +133,16 @@ def _parse(path: Path) -> Labelled:
         raise InputError(f"{path}: {error}. Each line should read: label index:value") from None
 
 
+def _refuse_table(path: Path, head: list[str]) -> None:
+    has_pairs = any(re.search(r"\s\d+:", line) for line in head)
+    if not has_pairs and all(re.search(r"[,;\s]", line) for line in head):
+        raise InputError(
+            f"{path}, from line 1, looks like a CSV file or another table, not like LIBSVM's "
+            "'label index:value ...'. Convert it: read it with pandas.read_csv, and call "
+            "sklearn.datasets.dump_svmlight_file(features, labels, 'data.svm')."
+        )
+
+
 def _data_lines(path: Path) -> dict[int, str]:
     stripped = (line.partition("#")[0].strip() for line in read_lines(path))
     return {number: line for number, line in enumerate(stripped, 1) if line}
@@ -127,10 +153,23 @@ def _line_of(path: Path, row: int) -> int:
 
 
 def _parse_tidy(lines: list[str]) -> Labelled:
-    x, y = datasets.load_svmlight_file(io.BytesIO("\n".join(lines).encode()), zero_based=True)
-    if not (x.nnz and np.isfinite(x.data).all() and np.isfinite(y).all()):
+    """Needs ascending indices. scikit-learn takes longer to import than most files do to read."""
+    if not all(map(_TIDY_LINE.fullmatch, lines)):
+        raise ValueError("a line has another form")
+    blocks = (lines[i : i + _LINES_AT_ONCE] for i in range(0, len(lines), _LINES_AT_ONCE))
+    numbers = np.concatenate(
+        [np.array(" ".join(block).replace(":", " ").split(), float) for block in blocks]
+    )
+    starts = np.cumsum([0, *(line.count(":") for line in lines)])
+    label_places = 2 * starts[:-1] + np.arange(len(lines))
+    indices, values = np.delete(numbers, label_places).reshape(-1, 2).T
+    if not (len(values) and np.isfinite(numbers).all() and indices.max() <= MOST_FEATURES):
         raise ValueError("it holds no usable features")
-    return Labelled(sparse.csr_array(x), y)
+    shape = len(lines), int(indices.max()) + 1
+    x = sparse.csr_array((values.copy(), indices.astype(np.int64), starts), shape)
+    if not x.has_canonical_format:
+        raise ValueError("its indices do not ascend")
+    return Labelled(x, numbers[label_places])
 
 
 def _tidy(line: str) -> str:
@@ -142,8 +181,13 @@ def _tidy(line: str) -> str:
         index, colon, value = pair.partition(":")
         if index == "qid":
             continue
-        if not (colon and value and index.isdecimal() and int(index) < 2**31 - 1):
+        if not (colon and value and index.isdecimal()):
             raise ValueError(f"{pair[:40]!r} is not of the form index:value.")
+        if int(index) > MOST_FEATURES:
+            raise ValueError(
+                f"the feature index {index} exceeds the limit of {MOST_FEATURES:,}, as there is a "
+                "weight for each index. Number the features that occur from 1 on."
+            )
         if int(index) in values:
             raise ValueError(f"the index {index} stands twice. Keep one of its values.")
         values[int(index)] = _number(value, f"the value at index {index}")

@@ -12,7 +12,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-import filelock
 import joblib
 import numpy as np
 import threadpoolctl
@@ -23,6 +22,7 @@ from hessavg import console
 from hessavg.data.reaction_diffusion import ReactionDiffusion
 from hessavg.errors import InputError
 from hessavg.files import replacing
+from hessavg.locks import locked
 
 FORMAT = 1
 Split = dict[str, np.ndarray]
@@ -58,8 +58,7 @@ def load(settings: Settings, cache: Path, workers: int | None = None) -> tuple[S
             "of the field. Lower it, or raise problem.cells."
         )
     folder = settings.folder(cache)
-    folder.mkdir(parents=True, exist_ok=True)
-    with filelock.FileLock(folder / "lock"):
+    with locked(folder / "lock", "the PDE data"):
         train, test = (_read(folder / f"{split}.npz") for split in _SPLITS)
         if train is None or test is None:
             train, test = _generate(settings, folder, workers)

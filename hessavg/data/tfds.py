@@ -9,11 +9,11 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-import filelock
 import numpy as np
 
 from hessavg.data.downloads import Folders
 from hessavg.errors import InputError
+from hessavg.locks import locked
 
 
 def find(name: str, folders: Folders, elsewhere: bool) -> Path | None:
@@ -56,7 +56,7 @@ def prepare(name: str, binary: Path, inner_folder: str, folders: Folders) -> Pat
     # One folder for each archive, so that a subset never stands in for the full data.
     root = folders.cache / "tfds" / f"{binary.name}-{binary.stat().st_size}"
     root.mkdir(parents=True, exist_ok=True)
-    with filelock.FileLock(root / "lock"):
+    with locked(root / "lock", "the TFDS copy"):
         if _prepared(root, name) is None:
             # In a process of its own, which sees no GPU, TensorFlow cannot take one's memory.
             child = subprocess.run(

@@ -100,6 +100,8 @@ def descend(
     if not callable(learning_rate):
         checks.check_nonnegative("learning_rate", learning_rate)
     checks.check_nonnegative("weight_decay", weight_decay)
+    if isinstance(mask, str):
+        raise ValueError(f"mask must be a pytree of booleans, or a function; got {mask!r}.")
     chain = optax.chain(
         direction,
         optax.add_decayed_weights(weight_decay, mask),

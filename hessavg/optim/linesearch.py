@@ -40,7 +40,7 @@ class LineSearchState(NamedTuple):
 
 
 class _Trial(NamedTuple):
-    count: jax.Array
+    number: jax.Array
     step_size: jax.Array
     value: jax.Array
     gradient: jax.Array
@@ -99,7 +99,7 @@ def with_line_search(
             secants=jax.tree.map(lambda x: jnp.where(trial.accepted, x, 0), secants),
             learning_rate=jnp.where(trial.accepted, trial.step_size, 0),
             failed=~trial.accepted,
-            num_linesearch_steps=trial.count,
+            num_linesearch_steps=trial.number,
             value=jnp.where(trial.accepted, trial.value, value),
             grad=jax.tree.map(_as_jax_grad, from_real(shaped(reached), params)),
         )
@@ -121,18 +121,18 @@ def _backtrack(loss: ValueFn, way: jax.Array, value: jax.Array, gradient: jax.Ar
         promised = -slope * last.step_size
         factor = promised / (2 * (last.value - value + promised))
         factor = jnp.clip(jnp.nan_to_num(factor), 0.1, 0.5)
-        return jnp.where(last.count == 0, 1, factor * last.step_size)
+        return jnp.where(last.number == 0, 1, factor * last.step_size)
 
     def attempt(last: _Trial) -> _Trial:
         step_size = next_step_size(last)
         reached, there = jax.value_and_grad(loss)(step_size * way)
         enough = reached <= value + _SUFFICIENT_DECREASE * step_size * slope
         accepted = enough & (slope < 0) & jnp.isfinite(reached) & jnp.isfinite(there).all()
-        return _Trial(last.count + 1, step_size, reached.astype(value.dtype), there, accepted)
+        return _Trial(last.number + 1, step_size, reached.astype(value.dtype), there, accepted)
 
     def proceed(last: _Trial) -> jax.Array:
         visible = -slope * last.step_size > resolution  # else rounding hides any decrease
-        return (last.count == 0) | (~last.accepted & visible & (last.count < _MOST_TRIALS))
+        return (last.number == 0) | (~last.accepted & visible & (last.number < _MOST_TRIALS))
 
     untried = _Trial(jnp.int32(0), jnp.ones_like(value), value, gradient, jnp.zeros([], bool))
     return lax.while_loop(proceed, attempt, untried)

@@ -1,10 +1,12 @@
 """What the training loop needs to know of a problem."""
 
 import abc
+import copy
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol, Self
 
 import jax
+import numpy as np
 
 PyTree = Any
 
@@ -39,19 +41,28 @@ class Average(Protocol):
 class Problem(abc.ABC):
     """A model, its data and its loss. A subclass sets `train`, and defines `init` and `loss`.
 
-    All methods but `evaluate` are traced by JAX, and must be pure.
+    All other members have defaults. `init`, `loss`, `test_metrics` and `take_rows` are traced by
+    JAX, and must be pure.
 
     Attributes:
         train: The training data, a pytree of NumPy arrays with a row on each first axis.
         test: The test data in the same form, or None.
         headline: The metric by which runs are compared.
         maximize: The metrics for which larger is better.
+        objective_rows: The leading training rows on which `objective` is measured; None for all.
+        is_convex: Whether the question is optimization alone, so that a comparison chooses
+            settings by the training objective and holds no rows out.
+        is_deterministic: Whether a row's loss depends on nothing but that row and the parameters:
+            no key, no state, no other rows. A full batch is then neither shuffled nor split.
     """
 
     train: PyTree
     test: PyTree | None = None
     headline: str = "objective"
     maximize: tuple[str, ...] = ("test_accuracy",)
+    objective_rows: int | None = None
+    is_convex: bool = False
+    is_deterministic: bool = False
 
     @abc.abstractmethod
     def init(self, key: jax.Array) -> tuple[PyTree, PyTree]:
@@ -70,27 +81,38 @@ class Problem(abc.ABC):
 
     def evaluate(self, params: PyTree, state: PyTree, average: Average) -> dict[str, float]:
         """The metrics of one evaluation, among them `objective`, the mean training loss."""
-        metrics = average(self._objective, "train", self._objective_rows)
+        metrics = average(self._objective, "train", self.objective_rows)
         return metrics if self.test is None else metrics | average(self.test_metrics, "test")
 
-    # The rest is internal: hooks for the problems of this package.
+    def hessian_metrics(self, average: jax.Array) -> dict[str, float]:
+        """Further metrics of an evaluation, from the averaged Hessian of FAN or Newton."""
+        return {}
 
-    _objective_rows: int | None = None
+    def count_rows(self, split: Literal["train", "test"] = "train") -> int:
+        leaves = jax.tree.leaves(getattr(self, split))
+        return len(leaves[0]) if leaves else 0
+
+    def take_rows(self, data: PyTree, rows: Any) -> PyTree:
+        """A batch's data, from `train` or `test` and an array of rows, or `slice(None)` for all."""
+        return jax.tree.map(lambda x: x[rows], data)
+
+    def with_rows(self, train: np.ndarray, test: np.ndarray | None = None) -> Self:
+        """A copy that trains on the training rows `train`, and tests on the training rows `test`.
+
+        Without `test`, it keeps its test data. This is how validation rows are held out.
+        """
+        other = copy.copy(self)
+        other.train = self.take_rows(self.train, train)
+        other.test = self.test if test is None else self.take_rows(self.train, test)
+        return other
+
+    def identifying_data(self) -> list[Any]:
+        """The arrays whose content goes into the hash of a run."""
+        return [np.asarray(leaf) for leaf in jax.tree.leaves((self.train, self.test))]
 
     def _objective(self, params: PyTree, state: PyTree, data: PyTree) -> dict[str, jax.Array]:
         batch = Batch(data, jax.random.key(0), len(jax.tree.leaves(data)[0]))
         return {"objective": self.loss(params, state, batch)[0]}
-
-    def _rows(self, split: Literal["train", "test"] = "train") -> int:
-        leaves = jax.tree.leaves(getattr(self, split))
-        return len(leaves[0]) if leaves else 0
-
-    def _take(self, data: PyTree, rows: Any) -> PyTree:
-        return jax.tree.map(lambda x: x[rows], data)
-
-    def _hessian_metrics(self, average: jax.Array) -> dict[str, float]:
-        """Metrics of a dense optimizer's averaged Hessian."""
-        return {}
 
 
 class NoisyProblem(Problem):

@@ -22,7 +22,7 @@ class Cifar(Problem):
     """Cross-entropy on augmented images. `objective` is its mean on 512 fixed training rows."""
 
     headline = "test_accuracy"
-    _objective_rows = 512
+    objective_rows = 512
 
     def __init__(
         self,
@@ -34,8 +34,8 @@ class Cifar(Problem):
         n_test: PositiveInt | None = None,
     ) -> None:
         train, test = cifar.load(classes, source, folders)
-        self.train = self._take(train, choose_rows(len(train["label"]), n_train, "n_train"))
-        self.test = self._take(test, choose_rows(len(test["label"]), n_test, "n_test"))
+        self.train = self.take_rows(train, choose_rows(len(train["label"]), n_train, "n_train"))
+        self.test = self.take_rows(test, choose_rows(len(test["label"]), n_test, "n_test"))
         self._mean, self._deviation = _channel_statistics(self.train["image"])
         width, depth = _WIDTH_AND_DEPTH[model]
         self._network = Functional(lambda rngs: ResNet(width, depth, classes, rngs, float))

@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy import sparse, special
-from scipy.sparse import linalg
 
 from hessavg.data.libsvm import Labelled
 
@@ -53,6 +52,8 @@ class LogisticLoss:
     def _solve(self, w: np.ndarray, vector: np.ndarray) -> np.ndarray:
         if len(w) <= _DENSE_SOLVE_FEATURES:
             return np.linalg.solve(self.hessian(w), vector)
+        from scipy.sparse import linalg  # slow to import, and only wide data needs it
+
         root = self._hessian_root(w)
         hessian = linalg.LinearOperator(
             (len(w), len(w)), lambda v: (root @ v) @ root + self._l2 * v, dtype=float

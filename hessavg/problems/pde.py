@@ -1,7 +1,7 @@
 """A neural operator for the reaction-diffusion equation."""
 
 import math
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ class NeuralOperator(Problem):
     """
 
     headline = "rel_error"
-    _objective_rows = 512
+    objective_rows = 512
 
     def __init__(
         self,
@@ -38,6 +38,7 @@ class NeuralOperator(Problem):
     ) -> None:
         settings = pde.Settings(n_train or 4500, n_test or 500, cells, inputs)
         self.train, self.test = pde.load(settings, folders.cache, workers)
+        self._jacobians = self.train["jacobian"]  # validation rows need theirs, whatever the loss
         if loss == "l2":
             del self.train["jacobian"]
         self._scales = {
@@ -65,6 +66,12 @@ class NeuralOperator(Problem):
     def evaluate(self, params: PyTree, state: None, average: Average) -> dict[str, float]:
         means = super().evaluate(params, state, average)
         return means | {name: math.sqrt(means[name]) for name in means if name != "objective"}
+
+    def with_rows(self, train: np.ndarray, test: np.ndarray | None = None) -> Self:
+        other = super().with_rows(train, test)
+        if test is not None:
+            other.test = self.take_rows(self.train | {"jacobian": self._jacobians}, test)
+        return other
 
     def _squared_errors(self, params: PyTree, data: PyTree) -> dict[str, jax.Array]:
         model = self._network.merge(params, {})

@@ -19,6 +19,7 @@ class Quadratic(NoisyProblem):
     """
 
     headline = "suboptimality"
+    is_convex = True
 
     def __init__(
         self, noise: Literal["mask", "wishart"] = "mask", dimension: PositiveInt = 100

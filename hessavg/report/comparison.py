@@ -2,13 +2,14 @@
 
 import collections
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from hessavg.report.curves import EEC_LABEL, Line, Panel
-from hessavg.report.seeds import Seeds, cost_to_reach
+from hessavg.report.curves import EEC_LABEL, Line, Panel, metric_label
+from hessavg.report.seeds import Seeds, common_target, cost_to_reach
 from hessavg.report.table import Table
-from hessavg.store.runs import Run
+from hessavg.store.runs import Run, validation_name
 
 _ALWAYS = ("optimizer.name", "optimizer.learning_rate")
 _NAME_THE_PROBLEM = ("problem.dataset", "problem.model", "problem.loss", "problem.noise")
@@ -37,21 +38,46 @@ class Comparison:
 
     @property
     def budget(self) -> float:
-        """The largest cost that every finished run reached."""
-        costs = (run.summary["eec"] for seeds in self.groups.values() for run in seeds.finished)
-        return min(costs, default=0.0)
+        """The largest cost that every finished run reached, or was allowed to spend."""
+        runs = (run for seeds in self.groups.values() for run in seeds.finished)
+        return min((run.settings.get("budget") or run.summary["eec"] for run in runs), default=0.0)
+
+    def best_settings(self) -> set[tuple[str, ...]]:
+        """Of each optimizer that has several settings, the best by its final value.
+
+        A setting with a seed that did not finish is never the best. Test rows choose nothing.
+        """
+        candidates: dict[str, dict[tuple[str, ...], float]] = collections.defaultdict(dict)
+        for values, seeds in self.groups.items():
+            mean = seeds.estimate(self.criterion).mean
+            is_sound = len(seeds.finished) == len(seeds.runs) and math.isfinite(mean)
+            sign = -1 if self.criterion in self._reference.get("maximize", ()) else 1
+            candidates[values[0]][values] = sign * mean if is_sound else math.inf
+        winners = [(min(scores, key=scores.__getitem__), scores) for scores in candidates.values()]
+        return {best for best, scores in winners if len(scores) > 1 and scores[best] < math.inf}
+
+    @property
+    def criterion(self) -> str:
+        """The metric that marks the best settings: from validation rows, or else training rows."""
+        final = self._reference.get("final", {})
+        if self.headline == "suboptimality":
+            return self.headline
+        held_out = (validation_name(self.headline), "validation_loss")
+        return next((name for name in held_out if name in final), "objective")
 
     def table(self) -> Table:
         metric, budget = self.headline, self.budget
         second = [] if metric == "objective" else ["objective"]
+        best = self.best_settings()
         rows = [
             [
-                *values,
+                values[0] + (" *" if values in best else ""),
+                *values[1:],
                 _tally(seeds),
                 seeds.total("eec")._replace(spread=float("nan")).text(".5g"),
                 *(seeds.estimate(name).text(".6g") for name in second),
                 seeds.estimate(metric).text(),
-                seeds.at_cost(metric, budget).text(),
+                _at_cost_text(seeds, metric, budget),
             ]
             for values, seeds in self.groups.items()
         ]
@@ -61,10 +87,12 @@ class Comparison:
             "Mean ± standard deviation over the finished seeds. The last column compares at equal "
             f"cost: {metric} at the last evaluation within the E.E.C. of the cheapest run."
         )
-        return Table(self.title, caption, header, rows)
+        remark = f"* marks each optimizer's best setting, by its final {self.criterion}."
+        return Table(self.title, caption, header, rows, remark if best else "")
 
     def records(self) -> list[dict[str, Any]]:
         """The numbers behind the table, with every metric."""
+        best = self.best_settings()
 
         def record(values: tuple[str, ...], seeds: Seeds) -> dict[str, Any]:
             metrics = seeds.finished[0].summary["final"] if seeds.finished else ()
@@ -75,6 +103,7 @@ class Comparison:
                 "comparison": self.title,
                 **dict(zip((key.removesuffix(".name") for key in self.keys), values, strict=True)),
                 **{status: seeds.count(status) for status in ("finished", "diverged", "failed")},
+                "best_setting": values in best,
                 "equal_cost_eec": self.budget,
                 **{f"{name}_mean": e.mean for name, e in estimates.items()},
                 **{f"{name}_std": e.spread for name, e in estimates.items()},
@@ -95,7 +124,7 @@ class Comparison:
         return Panel(
             self.title,
             EEC_LABEL,
-            f"{self.headline} (mean and range over seeds)",
+            f"{metric_label(self.headline)}\n(mean and range over seeds)",
             lines,
             log_x=bool(ends) and 0 < 20 * min(ends) < max(ends),
             log_y=positive and not self.maximize,
@@ -129,14 +158,9 @@ def compare(
 
 
 def target_table(title: str, methods: dict[str, Seeds], metric: str, maximize: bool) -> Table:
-    """The E.E.C. that each method needs for the best value that most of them reach.
-
-    A target that all reach would be the starting value, as soon as one method never improves.
-    """
+    """The E.E.C. that each method needs for the best value that most of them reach."""
     curves = [seeds.curve(metric) for seeds in methods.values() if seeds.finished]
-    best = max if maximize else min
-    values = sorted((best(curve.mean) for curve in curves if curve), reverse=maximize)
-    target = values[len(values) // 2] if values else float("nan")
+    target = common_target([curve.mean for curve in curves if curve], maximize)
     costs = {
         name: cost_to_reach(seeds, metric, target, maximize) for name, seeds in methods.items()
     }
@@ -155,8 +179,18 @@ def _title(run: Run) -> str:
     return ", ".join(map(str, filter(None, [*parts, rows > 1 and f"{rows:,} training rows"])))
 
 
+def _at_cost_text(seeds: Seeds, metric: str, eec: float) -> str:
+    estimate = seeds.at_cost(metric, eec)
+    if seeds.finished and math.isnan(estimate.mean):
+        first = max(run.columns["eec"][1] for run in seeds.finished)
+        return f"– (first evaluated at E.E.C. {first:.4g}; use budget)"
+    return estimate.text()
+
+
 def _tally(seeds: Seeds) -> str:
     others = [f"{seeds.count(s)} {s}" for s in ("diverged", "failed") if seeds.count(s)]
+    if dropped := sum(run.summary.get("dropped_hessian_samples", 0) for run in seeds.runs):
+        others.append(f"{dropped:,} Hessian sample{'s' * (dropped > 1)} dropped as not finite")
     return f"{len(seeds.runs)} ({', '.join(others)})" if others else str(len(seeds.runs))
 
 

@@ -5,7 +5,7 @@ import io
 import textwrap
 import zlib
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,7 +15,7 @@ from hessavg.report.seeds import Curve
 
 EEC_LABEL = "epoch-equivalent compute (E.E.C.)"
 
-# Okabe and Ito's palette for colour-blind readers; Paul Tol's muted one for other optimizers.
+# Okabe and Ito's palette for colour-blind readers; Paul Tol's for the other optimizers.
 _COLOURS = {
     "dan": "#0072B2",
     "dan2": "#56B4E9",
@@ -24,10 +24,26 @@ _COLOURS = {
     "newton": "#E69F00",
     "adam": "#D55E00",
     "sgd": "#000000",
+    "fan_armijo": "#AA4499",
+    "adamw": "#882255",
+    "nesterov": "#999933",
+    "muon": "#117733",
+    "sophia": "#CC6677",
+    "schedule_free": "#44AA99",
+    "lbfgs": "#332288",
 }
-_OTHER_COLOURS = ("#332288", "#117733", "#882255", "#999933", "#AA4499", "#777777")
+_OTHER_COLOURS = ("#777777", "#661100", "#6699CC", "#DDCC77")
+_METRICS = {
+    "objective": "training objective",
+    "suboptimality": "objective above its minimum",
+    "published_objective": "objective as published",
+    "rel_error": "test error (relative)",
+    "jacobian_rel_error": "test error of the Jacobian (relative)",
+    "hessian_error": "error of the averaged Hessian",
+    "distance": "distance from the minimizer",
+}
 _DASHES = ("-", "--", ":", "-.")
-_MARKERS = (".", "o", "s", "^", "D", "v", "x")
+_MARKERS = (".", "o", "s", "^", "D", "v", "x", "P", "*")
 
 
 class Line(NamedTuple):
@@ -43,6 +59,16 @@ class Panel(NamedTuple):
     lines: Sequence[Line]
     log_x: bool = False
     log_y: bool = True
+    style: Literal["lines", "marked", "points", "stairs"] = "lines"
+
+
+def metric_label(metric: str) -> str:
+    """The metric in words."""
+    if metric.startswith("validation_"):
+        return "validation " + metric_label(metric.removeprefix("validation_")).removeprefix(
+            "test "
+        )
+    return _METRICS.get(metric, metric.replace("_", " "))
 
 
 def colour(optimizer: str) -> str:
@@ -54,7 +80,7 @@ def draw(panels: Sequence[Panel]) -> Figure:
     """Two panels to a row, each with its legend below it, where it hides nothing."""
     columns = min(len(panels), 2)
     rows = -(-len(panels) // columns)
-    legend = 0.19 * max(len(panel.lines) for panel in panels)
+    legend = 0.19 * max(-(-len(panel.lines) // _legend_columns(panel)) for panel in panels)
     figure = Figure((6.2 * columns, (4 + legend) * rows), layout="constrained")
     for number, panel in enumerate(panels, 1):
         _draw_panel(figure.add_subplot(rows, columns, number), panel)
@@ -69,26 +95,37 @@ def render(figure: Figure, kind: str) -> bytes:
     return file.getvalue()
 
 
+def _legend_columns(panel: Panel) -> int:
+    return max(1, min(3, 60 // (8 + max((len(line.label) for line in panel.lines), default=0))))
+
+
+def _line_style(panel: Panel, number: int, variant: int, points: int) -> dict[str, Any]:
+    """Markers tell lines apart where colours do not, and show those that lie on one another."""
+    if panel.style == "lines":
+        return {
+            "linestyle": _DASHES[variant % len(_DASHES)],
+            "marker": _MARKERS[variant % len(_MARKERS)] if variant or points < 7 else "",
+            "markevery": (0.04 * variant, 0.15) if points > 12 else None,
+        }
+    marker = _MARKERS[1:][number % (len(_MARKERS) - 1)]
+    if panel.style == "points":
+        return {"marker": marker, "linewidth": 0.5}
+    stairs = {"drawstyle": "steps-post"} if panel.style == "stairs" else {}
+    return {"marker": marker, "markevery": (0.025 * number, 0.2), **stairs}
+
+
 def _draw_panel(axes: Axes, panel: Panel) -> None:
     seen: collections.Counter[str] = collections.Counter()
     handles = []
-    for _, optimizer, curve in panel.lines:
+    for number, (_, optimizer, curve) in enumerate(panel.lines):
         shown = np.isfinite(curve.high) & ((curve.x > 0) | (not panel.log_x))
         x, mean, low, high = (values[shown] for values in curve)
         if panel.log_y:  # a gap of zero, or a rounding error below it, has no logarithm
             mean, low, high = (np.maximum(y, 1e-17) for y in (mean, low, high))
         variant = seen[colour(optimizer)]
         seen[colour(optimizer)] += 1
-        handles += axes.plot(
-            x,
-            mean,
-            color=colour(optimizer),
-            linestyle=_DASHES[variant % len(_DASHES)],
-            # Markers, each variant's in other places, show curves that lie on one another.
-            marker=_MARKERS[variant % len(_MARKERS)] if variant or len(x) < 7 else "",
-            markevery=(0.04 * variant, 0.15) if len(x) > 12 else None,
-            markersize=5,
-        )
+        style = _line_style(panel, number, variant, len(x))
+        handles += axes.plot(x, mean, color=colour(optimizer), markersize=5, **style)
         axes.fill_between(x, low, high, color=colour(optimizer), alpha=0.15, linewidth=0)
     axes.set(xscale="log" if panel.log_x else "linear", yscale="log" if panel.log_y else "linear")
     axes.set_title(textwrap.fill(panel.title, 62), parse_math=False, fontsize=11)
@@ -104,6 +141,7 @@ def _draw_panel(axes: Axes, panel: Panel) -> None:
         frameon=False,
         fontsize=9,
         handlelength=3,
+        ncols=_legend_columns(panel),
     )
     for text in legend.get_texts():
         text.set_parse_math(False)

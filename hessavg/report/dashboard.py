@@ -8,7 +8,10 @@ import wandb_workspaces.reports.v2 as panels
 from wandb_workspaces import workspaces
 
 from hessavg.errors import InputError
+from hessavg.files import read_json, write_json
 from hessavg.store.runs import ended_runs
+
+FORMAT = 1
 
 _AXES = {"eec": "E.E.C.", "epoch": "epochs", "seconds": "seconds"}
 _LOGARITHMIC = ("suboptimality", "rel_error", "jacobian_rel_error", "batch_size")
@@ -53,14 +56,29 @@ def build(results_dir: Path, entity: str, project: str) -> workspaces.Workspace:
     )
 
 
-def save(workspace: workspaces.Workspace) -> str:
-    """Sends the workspace to W&B, and returns its address."""
+def save(workspace: workspaces.Workspace, results_dir: Path) -> str:
+    """Sends the workspace to W&B, over the last one from this folder. Returns its address."""
+    path, project = results_dir / "dashboards.json", f"{workspace.entity}/{workspace.project}"
+    addresses = read_json(path, FORMAT)["addresses"] if path.exists() else {}
     try:
         if not wandb.login(prompt=False, verify=False):
             raise PermissionError("not logged in")
-        return workspace.save().url
+        if project in addresses:
+            workspace = _in_place_of(addresses[project], workspace)
+        addresses[project] = workspace.save().url
     except Exception as error:
         raise InputError(
             f"W&B did not take the dashboard: {error}. Run wandb login, and check the network "
             "and that the project has runs."
         ) from error
+    write_json(path, {"format": FORMAT, "addresses": addresses})
+    return addresses[project]
+
+
+def _in_place_of(address: str, new: workspaces.Workspace) -> workspaces.Workspace:
+    try:
+        existing = workspaces.Workspace.from_url(address)
+    except ValueError:  # it has been deleted
+        return new
+    existing.sections, existing.runset_settings = new.sections, new.runset_settings
+    return existing

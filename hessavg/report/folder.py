@@ -6,8 +6,8 @@ from pathlib import Path
 from hessavg import console
 from hessavg.errors import InputError
 from hessavg.report import curves
-from hessavg.report.comparison import compare
-from hessavg.report.page import Picture, Section, render_page
+from hessavg.report.comparison import Comparison, compare
+from hessavg.report.page import EEC_NOTE, Block, Fold, Picture, Section, Text, render_page
 from hessavg.report.paper import publish
 from hessavg.store.identity import deciding_settings
 from hessavg.store.records import read_records
@@ -26,16 +26,19 @@ def folder_page(results_dir: Path) -> str:
             console.warn(f"{folder.path.name} is left out: {error}")
     if not (runs or records):
         raise InputError(f"{results_dir} holds no runs. Name the results_dir of hessavg-train.")
-    sections, verdicts = publish.contents(records) if records else ([], [])
-    for comparison in compare(runs, _varying_keys):
-        section = Section(
-            comparison.title, [comparison.table()], targets=[comparison.target_table()]
-        )
-        if (panel := comparison.panel()).lines:
-            png = curves.render(curves.draw([panel]), "png")
-            section.pictures.append(Picture(comparison.title, png))
-        sections.append(section)
-    return render_page(publish.TITLE if records else "hessavg results", sections, verdicts, [])
+    sections = [_section(comparison) for comparison in compare(runs, _varying_keys)]
+    if not records:
+        return render_page("hessavg results", [Text(EEC_NOTE)], sections)
+    report = publish.Report(records)
+    return render_page(publish.TITLE, report.opening(results_dir), report.sections() + sections)
+
+
+def _section(comparison: Comparison) -> Section:
+    blocks: list[Block] = [comparison.table()]
+    if (panel := comparison.panel()).lines:
+        blocks.append(Picture(comparison.title, curves.render(curves.draw([panel]), "png")))
+    target = Fold("The cost of reaching a common target", [comparison.target_table()])
+    return Section(comparison.title, [*blocks, target])
 
 
 def _varying_keys(runs: Sequence[Run]) -> list[str]:

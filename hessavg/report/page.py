@@ -1,14 +1,31 @@
-"""One self-contained HTML page of tables, figures and verdicts."""
+"""One self-contained HTML page, from sections of text, figures and tables."""
 
 import base64
 import dataclasses
 from collections.abc import Sequence
 from importlib import resources
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jinja2
 
 from hessavg.report.table import Table
+
+EEC_NOTE = (
+    "Cost is in epoch-equivalent compute (E.E.C.): one unit is a gradient on all training rows, "
+    "and a Hessian product costs two gradients."
+)
+
+
+class Text(NamedTuple):
+    """A paragraph. Its `look` is "lead", "note", "small", "code" or none."""
+
+    text: str
+    look: str = ""
+
+
+class Link(NamedTuple):
+    text: str
+    address: str
 
 
 class Picture(NamedTuple):
@@ -16,22 +33,46 @@ class Picture(NamedTuple):
     png: bytes
 
 
-@dataclasses.dataclass
+class Tally(NamedTuple):
+    """Counts by status."""
+
+    title: str
+    counts: dict[str, int]
+
+
+class Finding(NamedTuple):
+    """A claim with its verdict, which opens on its details."""
+
+    verdict: str
+    claim: str
+    details: Sequence[str]
+
+
+class Columns(NamedTuple):
+    """Groups of blocks side by side, or one below the other on a narrow screen."""
+
+    groups: Sequence[Sequence["Block"]]
+
+
+class Fold(NamedTuple):
+    title: str
+    blocks: Sequence["Block"]
+
+
+Block = Text | Link | Picture | Table | Tally | Finding | Columns | Fold
+
+
+@dataclasses.dataclass(frozen=True)
 class Section:
     title: str
-    tables: list[Table] = dataclasses.field(default_factory=list)
-    pictures: list[Picture] = dataclasses.field(default_factory=list)
-    targets: list[Table] = dataclasses.field(default_factory=list)
-    notes: list[str] = dataclasses.field(default_factory=list)
+    blocks: Sequence[Block]
 
 
-def render_page(
-    title: str, sections: Sequence[Section], verdicts: Sequence[Any], notes: Sequence[str]
-) -> str:
+def render_page(title: str, opening: Sequence[Block], sections: Sequence[Section]) -> str:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
+    environment.filters["kind"] = lambda block: type(block).__name__
     source = (resources.files("hessavg.report") / "page.html").read_text(encoding="utf-8")
-    template = environment.from_string(source)
-    return template.render(title=title, sections=sections, verdicts=verdicts, notes=notes)
+    return environment.from_string(source).render(title=title, opening=opening, sections=sections)

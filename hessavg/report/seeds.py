@@ -60,11 +60,14 @@ class Seeds:
         return Estimate.of(run.summary[axis] for run in self.finished)
 
     def at_cost(self, metric: str, eec: float) -> Estimate:
-        """The metric at the last evaluation that cost no more than `eec`."""
-        return Estimate.of(
-            run.columns[metric][bisect.bisect_right(run.columns["eec"], eec * (1 + 1e-9)) - 1]
-            for run in self.finished
-        )
+        """The metric at the last evaluation that cost no more than `eec`.
+
+        It is NaN if for some seed that is the one before any step, which says nothing of a method.
+        """
+        places = [last_within(run, eec) for run in self.finished]
+        if 0 in places:
+            return Estimate.of([])
+        return Estimate.of(r.columns[metric][i] for r, i in zip(self.finished, places, strict=True))
 
     def curve(self, metric: str, axis: str = "eec") -> Curve | None:
         """Mean and range over seeds; of the diverged runs, only if no run finished."""
@@ -81,10 +84,41 @@ class Seeds:
             return Curve(x, y.mean(0), y.min(0), y.max(0))
 
 
+def last_within(run: Run, eec: float) -> int:
+    """The index of the last evaluation that cost no more than `eec`."""
+    return bisect.bisect_right(run.columns["eec"], eec * (1 + 1e-9)) - 1
+
+
 def cost_to_reach(seeds: Seeds, metric: str, target: float, maximize: bool) -> float | None:
     """The E.E.C. at which the mean over seeds first reaches `target`."""
     if not seeds.finished or (curve := seeds.curve(metric)) is None:
         return None
+    index = first_reaching(curve.mean, target, maximize)
+    return None if index is None else float(curve.x[index])
+
+
+def first_reaching(values: np.ndarray, target: float, maximize: bool) -> int | None:
     slack = 1e-6 * abs(target)
-    reached = curve.mean >= target - slack if maximize else curve.mean <= target + slack
-    return float(curve.x[reached.argmax()]) if reached.any() else None
+    reached = values >= target - slack if maximize else values <= target + slack
+    return int(reached.argmax()) if reached.any() else None
+
+
+def common_target(curves: Sequence[np.ndarray], maximize: bool) -> float:
+    """The best value that more than half of the curves reach.
+
+    A target that all reach would be the starting value, as soon as one method never improves.
+    """
+    bests = sorted((float(max(c) if maximize else min(c)) for c in curves), reverse=maximize)
+    return bests[len(bests) // 2] if bests else math.nan
+
+
+def origins(runs: Iterable[Run]) -> list[str]:
+    """A sentence for each kind of hardware and software that made these runs."""
+    made = (run.summary["provenance"] for run in runs)
+    return sorted(
+        {
+            f"Computed on {p['device_kind']} with hessavg {p['versions']['hessavg']} (algorithm "
+            f"version {p['algorithm_version']}) and JAX {p['versions']['jax']}."
+            for p in made
+        }
+    )

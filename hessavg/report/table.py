@@ -1,12 +1,14 @@
 """A table of text, and its forms: terminal, Markdown, LaTeX, CSV. Text stays text in each."""
 
+import csv
 import dataclasses
+import io
+import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import pandas as pd
 import rich.box
 import rich.console
 import rich.table
@@ -43,9 +45,16 @@ class Table:
     caption: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
+    remark: str = ""  # the part of the caption that the terminal shows too
+
+    @property
+    def full_caption(self) -> str:
+        return f"{self.caption} {self.remark}".strip()
 
     def print(self) -> None:
-        table = rich.table.Table(title=Text(self.title), box=rich.box.SIMPLE_HEAD)
+        table = rich.table.Table(
+            title=Text(self.title), caption=Text(self.remark) or None, box=rich.box.SIMPLE_HEAD
+        )
         for name in self.header:
             table.add_column(Text(name), overflow="fold")
         for row in self.rows:
@@ -59,47 +68,59 @@ class Table:
 
         grid = [line(self.header), "|" + "---|" * len(self.header), *map(line, self.rows)]
         return "\n".join(
-            [f"## {_markdown(self.title)}", "", *grid, "", _markdown(self.caption), ""]
+            [f"## {_markdown(self.title)}", "", *grid, "", _markdown(self.full_caption), ""]
         )
 
     def latex(self) -> str:
-        """A document that compiles as it is; its `tabular` needs only booktabs."""
-
-        def line(cells: Sequence[str]) -> str:
-            return " & ".join(map(_latex, cells)) + r" \\"
-
-        return "\n".join(
-            [
-                r"\documentclass{article}",
-                r"\usepackage[margin=15mm]{geometry}",
-                r"\usepackage{booktabs,graphicx}",
-                r"\pagestyle{empty}",
-                r"\begin{document}",
-                rf"\section*{{{_latex(self.title)}}}",
-                r"\noindent " + _latex(self.caption),
-                r"\par\bigskip\small",
-                r"\sbox0{\begin{tabular}{" + "l" * len(self.header) + "}",
-                r"\toprule",
-                line(self.header),
-                r"\midrule",
-                *map(line, self.rows),
-                r"\bottomrule",
-                r"\end{tabular}}",
-                r"\noindent\ifdim\wd0>\linewidth\resizebox{\linewidth}{!}{\usebox0}\else\usebox0\fi",
-                r"\end{document}",
-                "",
-            ]
-        )
+        return latex_document([self])
 
 
-def csv_text(frame: pd.DataFrame) -> str:
-    """CSV in which a spreadsheet takes no text for a formula."""
+def latex_document(tables: Sequence[Table]) -> str:
+    """A document that compiles as it is; each `tabular` needs only booktabs."""
+    preamble = [
+        r"\documentclass{article}",
+        r"\usepackage[margin=15mm]{geometry}",
+        r"\usepackage{booktabs,graphicx}",
+        r"\pagestyle{empty}",
+        r"\begin{document}",
+    ]
+    body = [line for table in tables for line in _latex_lines(table)]
+    return "\n".join([*preamble, *body, r"\end{document}", ""])
+
+
+def _latex_lines(table: Table) -> list[str]:
+    def line(cells: Sequence[str]) -> str:
+        return " & ".join(map(_latex, cells)) + r" \\"
+
+    return [
+        rf"\section*{{{_latex(table.title)}}}",
+        r"\noindent " + _latex(table.full_caption),
+        r"\par\bigskip\small",
+        r"\sbox0{\begin{tabular}{" + "l" * len(table.header) + "}",
+        r"\toprule",
+        line(table.header),
+        r"\midrule",
+        *map(line, table.rows),
+        r"\bottomrule",
+        r"\end{tabular}}",
+        r"\noindent\ifdim\wd0>\linewidth\resizebox{\linewidth}{!}{\usebox0}\else\usebox0\fi",
+    ]
+
+
+def csv_text(records: Sequence[Mapping[str, Any]]) -> str:
+    """CSV in which a spreadsheet takes no text for a formula. What is missing stays empty."""
 
     def inert(cell: Any) -> Any:
+        if isinstance(cell, float):
+            return "" if math.isnan(cell) else float(cell)
         formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
         return f"'{cell}" if formula else cell
 
-    return frame.map(inert).rename(columns=inert).to_csv(index=False, lineterminator="\n")
+    names = list(dict.fromkeys(name for record in records for name in record))
+    text = io.StringIO()
+    lines: list[list[Any]] = [names, *([record.get(name) for name in names] for record in records)]
+    csv.writer(text, lineterminator="\n").writerows(map(inert, line) for line in lines)
+    return text.getvalue()
 
 
 def _markdown(text: str) -> str:

@@ -6,6 +6,8 @@ from hessavg.sampling.rules import Sampling
 
 GRADIENTS_PER_PRODUCT = 2
 
+_WARMUP_SHARE = 0.05  # of a budget
+
 
 class HessianCost(NamedTuple):
     """The products of an optimizer's Hessian update, and the steps that have one."""
@@ -18,6 +20,19 @@ class HessianCost(NamedTuple):
 def work(gradient_rows: int, products: int, hessian_rows: int) -> int:
     """Work in gradient rows. Divided by the number of training rows, it is E.E.C."""
     return gradient_rows + GRADIENTS_PER_PRODUCT * products * hessian_rows
+
+
+def default_warmup_steps(
+    sampling: Sampling, hessian: HessianCost, rows: int, parameters: int, budget: float | None
+) -> int:
+    """The first epoch; under a budget, no more steps than a twentieth of it pays Hessians for."""
+    size = min(sampling.batch_size, sampling.limit(rows))
+    epoch = -(-rows // size)
+    if budget is None:
+        return epoch
+    products = parameters if hessian.products is None else max(hessian.products, 1)
+    update = work(0, products, sampling.hessian_rows(size, rows))
+    return min(epoch, int(_WARMUP_SHARE * budget * rows / update))
 
 
 def paper_eec(epochs: int, rank: int, update_every: int) -> float:

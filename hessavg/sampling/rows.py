@@ -1,18 +1,26 @@
 """Which rows form a batch."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 _GRADIENT_STREAM, _CYCLE_STREAM = 0, 1
+_MOST_KEPT_ROWS = 2**24
+_kept: dict[tuple[int, int, int], np.ndarray] = {}
 
 
-@functools.lru_cache(maxsize=1)  # each piece of an epoch asks again
 def epoch_order(seed: int, epoch: int, rows: int) -> np.ndarray:
-    """The order in which an epoch visits the rows."""
-    return _permutation(rows, seed, _GRADIENT_STREAM, epoch)
+    """The order in which an epoch visits the rows.
+
+    Orders are kept, because the runs of a sweep ask for the same ones, and a small epoch takes
+    little longer than its shuffle.
+    """
+    if (seed, epoch, rows) not in _kept:
+        same_rows = _kept and next(iter(_kept))[2] == rows
+        if not same_rows or len(_kept) * max(rows, 1024) > _MOST_KEPT_ROWS:
+            _kept.clear()
+        _kept[seed, epoch, rows] = _permutation(rows, seed, _GRADIENT_STREAM, epoch)
+    return _kept[seed, epoch, rows]
 
 
 def hessian_cycle(seed: int, rows: int) -> np.ndarray:

@@ -10,9 +10,9 @@ from pydantic import Field, NonNegativeFloat, PositiveInt
 Fraction = Annotated[float, Field(gt=0, le=1)]
 
 
-def milestones_passed(milestones: Sequence[float], epoch: int, epochs: int) -> int:
-    """How many of the `milestones`, fractions of the run, lie behind when `epoch` starts."""
-    return sum(epoch >= round(milestone * epochs, 9) for milestone in milestones)
+def milestones_passed(milestones: Sequence[float], done: float, length: float) -> int:
+    """How many of the `milestones`, fractions of a run of `length`, lie behind at `done`."""
+    return sum(round(done, 9) >= round(milestone * length, 9) for milestone in milestones)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,9 +30,13 @@ class Sampling:
         """The size beyond which the batch does not grow, where the problem allows `largest`."""
         return min(self.batch_size, largest)
 
-    def size_at(self, epoch: int, epochs: int, current: int) -> int:
-        """The size with which `epoch` starts, before the limit is applied."""
+    def size_at(self, done: float, length: float, current: int) -> int:
+        """The size when `done` of a run's `length` lies behind, before the limit is applied."""
         return current
+
+    def turns(self) -> tuple[float, ...]:
+        """The fractions of the run at which `size_at` changes."""
+        return ()
 
     def hessian_rows(self, size: int, rows: int) -> int:
         """The rows of a Hessian batch beside a gradient batch of `size`, out of `rows`."""
@@ -55,9 +59,12 @@ class Geometric(_Growing):
     factor: Annotated[float, Field(ge=1)] = 4.0
     milestones: tuple[Fraction, ...] = (0.2, 0.4, 0.6, 0.8)
 
-    def size_at(self, epoch: int, epochs: int, current: int) -> int:
-        passed = milestones_passed(self.milestones, epoch, epochs)
+    def size_at(self, done: float, length: float, current: int) -> int:
+        passed = milestones_passed(self.milestones, done, length)
         return round(self.batch_size * self.factor**passed)
+
+    def turns(self) -> tuple[float, ...]:
+        return self.milestones
 
 
 @dataclasses.dataclass(frozen=True)

@@ -18,26 +18,41 @@ def squared_norm(vector: PyTree, metric: Metric) -> jax.Array:
 
 
 class Moments(NamedTuple):
-    """Sums over gradients `gᵢ`: their number, `Σ gᵢ` and `Σ ‖gᵢ‖²`. They add up across chunks."""
+    """Of gradients `gᵢ` with the mean `g`: their number, `Σ gᵢ` and `Σ ‖gᵢ − g‖²`.
+
+    The last is summed from differences. `Σ ‖gᵢ‖² − n ‖g‖²` would cancel to noise where the
+    gradients nearly agree.
+    """
 
     samples: jax.Array
     total: PyTree
-    squares: jax.Array
+    spread: jax.Array
 
     @classmethod
     def of(cls, gradients: PyTree, mask: jax.Array, metric: Metric) -> "Moments":
         """The moments of those gradients, stacked on the first axis, that `mask` selects."""
-        squares = jax.vmap(lambda g: squared_norm(g, metric))(gradients)
-        total = jax.tree.map(lambda g: jnp.tensordot(mask.astype(g.dtype), g, 1), gradients)
-        return cls(mask.sum(), total, jnp.sum(squares, where=mask))
+        total = jax.tree.map(
+            lambda g: jnp.tensordot(mask.astype(g.dtype), g, 1, precision="highest"), gradients
+        )
+        sums = cls(mask.sum(), total, jnp.zeros([]))
+        mean = sums.mean()
+        squares = jax.vmap(lambda g: squared_norm(optax.tree.sub(g, mean), metric))(gradients)
+        return sums._replace(spread=jnp.sum(squares, where=mask))
+
+    def merge(self, other: "Moments", metric: Metric) -> "Moments":
+        """The moments of both sets together (Chan, Golub and LeVeque, 1983)."""
+        samples = self.samples + other.samples
+        gap = squared_norm(optax.tree.sub(self.mean(), other.mean()), metric)
+        weight = self.samples / jnp.maximum(samples, 1) * other.samples
+        spread = self.spread + other.spread + weight * gap
+        return Moments(samples, optax.tree.add(self.total, other.total), spread)
 
     def mean(self) -> PyTree:
         return jax.tree.map(lambda t: t / jnp.maximum(self.samples, 1), self.total)
 
-    def variance(self, metric: Metric) -> jax.Array:
+    def variance(self) -> jax.Array:
         """The sample variance, and zero where fewer than two gradients say nothing of it."""
-        spread = self.squares - self.samples * squared_norm(self.mean(), metric)
-        return jnp.where(self.samples > 1, spread / jnp.maximum(self.samples - 1, 1), 0)
+        return jnp.where(self.samples > 1, self.spread / jnp.maximum(self.samples - 1, 1), 0)
 
 
 def required_size(variance: jax.Array, norm_squared: jax.Array, theta: Any, iota: Any) -> jax.Array:
@@ -78,4 +93,4 @@ def norm_test(
     (count,) = sizes.pop()
     moments = Moments.of(gradients, jnp.ones(count, bool), metric)
     norm_squared = squared_norm(moments.mean(), metric)
-    return jnp.maximum(count, required_size(moments.variance(metric), norm_squared, theta, iota))
+    return jnp.maximum(count, required_size(moments.variance(), norm_squared, theta, iota))

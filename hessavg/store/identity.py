@@ -24,6 +24,9 @@ DECIDING_KEYS = (
     "precision",
     "micro_batch_size",
     "divergence_factor",
+    "budget",
+    "marks",
+    "validation",
 )
 _INCIDENTAL = (
     ("problem", "source"),
@@ -38,7 +41,9 @@ def deciding_settings(config: Mapping[str, Any]) -> dict[str, Any]:
 
     Nulls are left out, so that a later key with the default null keeps old runs reusable.
     """
-    settings = _without_nulls({key: config[key] for key in DECIDING_KEYS})
+    settings = _without_nulls({key: config.get(key) for key in DECIDING_KEYS})
+    if "budget" in settings:  # it takes their place
+        del settings["epochs"], settings["eval_every"]
     if settings["problem"]["_target_"].startswith("hessavg."):
         for group, key in _INCIDENTAL:
             settings[group].pop(key, None)
@@ -52,16 +57,31 @@ def settings_key(config: Mapping[str, Any]) -> str:
     return _digest([ALGORITHM_VERSION, deciding_settings(config)])
 
 
+def group_hash(config: Mapping[str, Any], data_fingerprint: str, code_fingerprint: str) -> str:
+    """The same for all runs that differ only in their seed."""
+    return run_hash({**config, "seed": None}, data_fingerprint, code_fingerprint)[:6]
+
+
 def run_hash(config: Mapping[str, Any], data_fingerprint: str, code_fingerprint: str) -> str:
     return _digest([settings_key(config), data_fingerprint, code_fingerprint])
 
 
-def fingerprint(arrays: Iterable[np.ndarray]) -> str:
+def fingerprint(arrays: Iterable[Any]) -> str:
+    """A sparse matrix of SciPy's counts as its dense form, which is made a few rows at a time."""
     digest = hashlib.sha256()
     for array in arrays:
         digest.update(f"{array.dtype}{array.shape}".encode())
-        digest.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+        for block in _dense_blocks(array):
+            digest.update(np.ascontiguousarray(block).reshape(-1).view(np.uint8).data)
     return digest.hexdigest()[:16]
+
+
+def _dense_blocks(array: Any) -> Iterable[np.ndarray]:
+    if not hasattr(array, "toarray"):
+        return [np.asarray(array)]
+    rows, columns = array.shape
+    height = max(1, 2**20 // columns)
+    return (array[start : start + height].toarray() for start in range(0, rows, height))
 
 
 def _digest(content: Any) -> str:

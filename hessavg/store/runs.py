@@ -8,16 +8,16 @@ import io
 import math
 import re
 import shutil
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import filelock
 import yaml
 
 from hessavg import console
 from hessavg.errors import InputError
 from hessavg.files import read_json, write_json, write_text
+from hessavg.locks import locked
 
 FORMAT = 1
 
@@ -42,30 +42,27 @@ class RunFolder:
     def checkpoints(self) -> Path:
         return self.path / "checkpoints"
 
-    @contextlib.contextmanager
-    def locked(self) -> Iterator[None]:
-        """Waits until no other process works on this run."""
-        self.path.mkdir(parents=True, exist_ok=True)
-        lock = filelock.FileLock(self.path / ".lock")
-        try:
-            lock.acquire(blocking=False)
-        except filelock.Timeout:
-            console.say(f"Another process works on {self.path.name}; waiting for it.")
-            lock.acquire()
-        try:
-            yield
-        finally:
-            lock.release()
+    @property
+    def tracking_notes(self) -> Path:
+        return self.path / "wandb.json"
 
-    def start_over(self, invocation: str) -> None:
-        """Empties the folder, once for each invocation: a requeued job keeps its progress."""
+    def locked(self) -> contextlib.AbstractContextManager[None]:
+        """Waits until no other process works on this run."""
+        return locked(self.path / ".lock", f"the run {self.path.name}")
+
+    def start_over(self, invocation: str) -> bool:
+        """Empties the folder, once for each invocation: a requeued job keeps its progress.
+
+        Returns whether it did. The notes on W&B stay, since they name the run to be replaced there.
+        """
         marker = self.path / ".forced"
         if marker.exists() and marker.read_text() == invocation:
-            return
+            return False
         (self.path / "summary.json").unlink(missing_ok=True)
-        for entry in self.path.glob("[!.]*"):
+        for entry in set(self.path.glob("[!.]*")) - {self.tracking_notes}:
             shutil.rmtree(entry) if entry.is_dir() else entry.unlink()
         write_text(marker, invocation)
+        return True
 
     def is_complete(self) -> bool:
         """Whether repeating the run would give the same again. A failed run is tried anew."""
@@ -75,16 +72,29 @@ class RunFolder:
     def begin(self, config: Mapping[str, Any], rows: Sequence[Row]) -> None:
         """Starts or resumes: metrics.csv holds `rows`, and nothing written after them."""
         (self.path / "summary.json").unlink(missing_ok=True)
-        write_text(self.path / "config.yaml", yaml.safe_dump(dict(config), sort_keys=False))
+        self.write_config(config)
         self.write_rows(rows)
+
+    def write_config(self, config: Mapping[str, Any]) -> None:
+        dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
+        write_text(
+            self.path / "config.yaml", yaml.dump(dict(config), None, dumper, sort_keys=False)
+        )
 
     def write_rows(self, rows: Sequence[Row]) -> None:
         lines = [rows[0].keys(), *(row.values() for row in rows)] if rows else []
         write_text(self.path / "metrics.csv", _csv(lines))
 
-    def append(self, row: Row) -> None:
-        with (self.path / "metrics.csv").open("a", encoding="utf-8", newline="") as file:
-            file.write(_csv([row.values()] if file.tell() else [row.keys(), row.values()]))
+    @contextlib.contextmanager
+    def appending(self) -> Iterator[Callable[[Row], None]]:
+        """Gives a function that adds a row to metrics.csv, where a reader sees it at once."""
+        with (self.path / "metrics.csv").open("ab", buffering=0) as file:
+
+            def append(row: Row) -> None:
+                lines = [row.values()] if file.tell() else [row.keys(), row.values()]
+                file.write(_csv(lines).encode())
+
+            yield append
 
     def finish(self, summary: Mapping[str, Any]) -> None:
         write_json(self.path / "summary.json", {"format": FORMAT, **summary})
@@ -110,7 +120,11 @@ class RunFolder:
 
     def load(self) -> "Run | None":
         summary = self.summary()
-        return Run(self.config(), summary, self.columns()) if summary else None
+        if summary is None:
+            return None
+        # A run that failed before its first evaluation has no rows.
+        columns = self.columns() if (self.path / "metrics.csv").exists() else {}
+        return Run(self.config(), summary, columns)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -157,6 +171,11 @@ def complete_runs(results_dir: Path) -> dict[str, tuple[RunFolder, dict[str, Any
 
 def _is_complete(folder: RunFolder, summary: Mapping[str, Any]) -> bool:
     return summary["status"] != "failed" and (folder.path / "metrics.csv").exists()
+
+
+def validation_name(metric: str) -> str:
+    """The name of a test metric when it is measured on the validation rows."""
+    return "validation_" + metric.removeprefix("test_")
 
 
 def final_and_best(rows: Sequence[Row], maximize: Sequence[str]) -> dict[str, Row]:

@@ -14,13 +14,16 @@ class Outcome(NamedTuple):
     config: dict[str, Any]
     run: str | None
     error: str | None
+    reused: bool = False
 
 
-def write_outcome(sweep: Path, job: str, outcome: Outcome) -> None:
+def write_outcome(sweep: Path, job: int, outcome: Outcome) -> None:
     write_json(sweep / "jobs" / f"{job}.json", {"format": FORMAT, **outcome._asdict()})
 
 
-def read_outcomes(sweep: Path) -> list[Outcome]:
-    paths = sorted(sweep.glob("jobs/*.json"), key=lambda path: (len(path.name), path.name))
-    contents = (read_json(path, FORMAT) for path in paths)
-    return [Outcome(*(content[field] for field in Outcome._fields)) for content in contents]
+def read_outcome(sweep: Path, job: int) -> Outcome | None:
+    path = sweep / "jobs" / f"{job}.json"
+    if not path.exists():
+        return None
+    content = read_json(path, FORMAT)
+    return Outcome(**{field: content[field] for field in Outcome._fields if field in content})

@@ -5,6 +5,8 @@ import errno
 import json
 import os
 import shutil
+import uuid
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +14,26 @@ import jax
 import numpy as np
 
 from hessavg import console
-from hessavg.errors import InputError
+from hessavg.errors import InputError, describe, is_out_of_memory
 from hessavg.files import check_format
 from hessavg.store.identity import fingerprint
 from hessavg.training import devices
-from hessavg.training.loop import Position, Trainer
+from hessavg.training.course import Position
+from hessavg.training.loop import Trainer
 
-FORMAT = 1
+FORMAT = 2
 
 _KEPT = 2
+# Version 1 has no names. Its leaves are today's, in order, without those that end so.
+_ADDED_SINCE_1 = (".counters.dropped",)
+# What TensorStore, under Orbax, says of a file that is altered, cut short or missing.
+_SIGNS_OF_DAMAGE = ("DATA_LOSS", "OUT_OF_RANGE", "NOT_FOUND")
+
+Leaves = dict[str, Any]
+
+
+class _DamageError(Exception):
+    """The checkpoint's files can be read, and are not what was written."""
 
 
 def save(folder: Path, trainer: Trainer) -> None:
@@ -28,11 +41,12 @@ def save(folder: Path, trainer: Trainer) -> None:
     path = folder.resolve() / str(trainer.position.step)
     if devices.largest_among_hosts([path.exists()])[0]:
         return
-    leaves = [np.asarray(_raw(leaf)) for leaf in jax.tree.leaves(trainer.state)]
-    header = _bytes({"format": FORMAT, "position": dataclasses.asdict(trainer.position)})
-    # Orbax refuses arrays without entries.
-    tree = {str(i): leaf for i, leaf in enumerate(leaves) if leaf.size}
-    tree |= {"header": header, "checksum": _bytes(fingerprint([header, *leaves]))}
+    leaves = {name: np.asarray(_raw(leaf)) for name, leaf in _named(trainer.state).items()}
+    position = dataclasses.asdict(trainer.position)
+    header = _bytes({"format": FORMAT, "position": position, "names": list(leaves)})
+    # Orbax makes paths of its keys, so the header has the names. It refuses empty arrays.
+    tree = {str(i): leaf for i, leaf in enumerate(leaves.values()) if leaf.size}
+    tree |= {"header": header, "checksum": _bytes(fingerprint([header, *tree.values()]))}
     # Orbax would find out too, but only amid a page of its own tracebacks.
     if shutil.disk_usage(folder.parent).free < sum(leaf.nbytes for leaf in tree.values()):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
@@ -47,33 +61,110 @@ def save(folder: Path, trainer: Trainer) -> None:
 
 
 def restore(folder: Path, trainer: Trainer) -> None:
-    """Moves `trainer` to the newest checkpoint that is intact, if there is one."""
-    fresh, structure = jax.tree.flatten(trainer.state)
+    """Moves `trainer` to the newest checkpoint that is intact, if there is one.
+
+    Only proven damage leads to an older one. Any other fault is raised, and changes no file.
+    """
+    fresh = _named(trainer.state)
     for path in _newest_first(folder):
         try:
-            leaves, position = _read(path, [_raw(leaf) for leaf in fresh])
-        except InputError:
-            raise
-        except Exception:  # Orbax and TensorStore raise many kinds
-            console.warn(f"The checkpoint {path} is damaged; going back to what came before it.")
-            devices.largest_among_hosts([0])  # all hosts have tried it
-            if devices.is_leader():
-                shutil.rmtree(path)
+            stored, position = _read(path, {name: _raw(leaf) for name, leaf in fresh.items()})
+        except _DamageError as damage:
+            _set_aside(path, damage)
             continue
-        placed = trainer.task.layout.put(leaves)
-        trainer.state = jax.tree.unflatten(structure, map(_like, fresh, placed))
+        placed = trainer.task.layout.put(stored)
+        leaves = [_like(x, placed[name]) if name in placed else x for name, x in fresh.items()]
+        trainer.state = jax.tree.unflatten(jax.tree.structure(trainer.state), leaves)
         trainer.position = position
         return
 
 
-def _read(path: Path, fresh: list[jax.Array]) -> tuple[list[np.ndarray], Position]:
-    tree = _checkpointer().restore(path.resolve())
-    header = json.loads(tree["header"].tobytes())
+def _read(path: Path, fresh: Leaves) -> tuple[Leaves, Position]:
+    """The stored leaves by name. A field that the state has gained since is not among them."""
+    tree = _load(path)
+    try:
+        header_bytes, checksum = tree.pop("header"), json.loads(tree.pop("checksum").tobytes())
+        header = json.loads(header_bytes.tobytes())
+    except (KeyError, ValueError) as error:
+        raise _DamageError("its header is unreadable") from error
     check_format(path, header["format"], FORMAT)
-    leaves = [np.asarray(tree[str(i)] if x.size else x, x.dtype) for i, x in enumerate(fresh)]
-    if json.loads(tree["checksum"].tobytes()) != fingerprint([tree["header"], *leaves]):
-        raise ValueError("wrong checksum")
+    if header["format"] == 1:
+        names = [name for name in fresh if not name.endswith(_ADDED_SINCE_1)]
+        if tree.keys() != {str(i) for i, name in enumerate(names) if fresh[name].size}:
+            raise _misfit(path, "its number of arrays")
+        summed = [tree.get(str(i), fresh[name]) for i, name in enumerate(names)]
+    else:
+        names, summed = header["names"], [tree[key] for key in sorted(tree, key=int)]
+    if checksum != fingerprint([header_bytes, *map(np.asarray, summed)]):
+        raise _DamageError("its checksum is wrong")
+    stored = {names[int(index)]: np.asarray(leaf) for index, leaf in tree.items()}
+    for name, leaf in stored.items():
+        if name not in fresh or fresh[name].shape != leaf.shape:
+            raise _misfit(path, name)
+    leaves = {name: leaf.astype(fresh[name].dtype) for name, leaf in stored.items()}
     return leaves, Position(**header["position"])
+
+
+def _load(path: Path) -> dict[str, np.ndarray]:
+    try:
+        return _checkpointer().restore(path.resolve())
+    except Exception as error:  # Orbax and TensorStore raise many kinds
+        if is_out_of_memory(error):
+            raise
+        _read_every_file(path)  # raises what a disk or a permission has to do with it
+        if _shows_damage(path, error):
+            raise _DamageError("a file is missing, cut short or altered") from error
+        raise InputError(
+            f"The checkpoint {path} could not be read ({describe(error)[:300]}). Nothing was "
+            "changed. Repeat the command; if the fault stays, use the Orbax that wrote it, or "
+            "move that folder away to resume from the checkpoint before it."
+        ) from error
+
+
+def _read_every_file(path: Path) -> None:
+    for entry in path.iterdir():
+        if entry.is_dir():
+            _read_every_file(entry)
+            continue
+        with entry.open("rb") as file:
+            while file.read(2**24):
+                pass
+
+
+def _shows_damage(path: Path, error: BaseException) -> bool:
+    if not any(entry.is_file() for entry in path.iterdir()):
+        return True
+    for cause in _causes(error):
+        if isinstance(cause, json.JSONDecodeError | UnicodeDecodeError | FileNotFoundError):
+            return True
+        if any(sign in str(cause) for sign in _SIGNS_OF_DAMAGE):
+            return True
+    return False
+
+
+def _causes(error: BaseException | None) -> Iterator[BaseException]:
+    while error is not None:
+        yield error
+        error = error.__cause__
+
+
+def _misfit(path: Path, what: str) -> InputError:
+    return InputError(
+        f"The checkpoint {path} does not fit this run's state, in {what}. Nothing was changed. "
+        "Resume with the versions of Optax and of your code that wrote it, or pass force=true."
+    )
+
+
+def _set_aside(path: Path, damage: _DamageError) -> None:
+    aside = path.parent.with_name("damaged") / f"{path.name}-{uuid.uuid4().hex[:6]}"
+    devices.largest_among_hosts([0])  # all hosts have tried it
+    if devices.is_leader():
+        aside.parent.mkdir(exist_ok=True)
+        path.rename(aside)
+        console.warn(
+            f"The checkpoint {path} is damaged: {damage}. It is now {aside}, and the run goes "
+            "back to what came before it."
+        )
 
 
 def _checkpointer() -> Any:
@@ -83,8 +174,16 @@ def _checkpointer() -> Any:
 
 
 def _newest_first(folder: Path) -> list[Path]:
-    whole = [path for path in folder.glob("*") if path.name.isdecimal()]
+    """Unlike `glob`, this raises where the folder cannot be listed."""
+    try:
+        whole = [path for path in folder.iterdir() if path.name.isdecimal()]
+    except FileNotFoundError:
+        return []
     return sorted(whole, key=lambda path: -int(path.name))
+
+
+def _named(state: Any) -> Leaves:
+    return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(state)}
 
 
 def _bytes(content: Any) -> np.ndarray:

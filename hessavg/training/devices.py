@@ -14,6 +14,8 @@ from hessavg.errors import InputError
 
 PyTree = Any
 
+_HEARTBEAT_SECONDS = 30  # after which JAX ends a job one of whose hosts was killed
+
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
@@ -71,15 +73,22 @@ def join_hosts(coordinator: str | None, processes: int | None, process_id: int |
             processes,
             process_id,
             cluster_detection_method="deactivate",
+            heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
             coordinator_bind_address=coordinator if private else None,
         )
-    elif (tasks := int(os.environ.get("SLURM_STEP_NUM_TASKS", "1"))) > 1:
+    elif (tasks := slurm_tasks()) > 1:
         # JAX would give each task one GPU, but a task that has its host to itself gets them all.
         alone = int(os.environ.get("SLURM_STEP_NUM_NODES", "1")) == tasks
         gpus = range(len(os.environ.get("CUDA_VISIBLE_DEVICES", "0").split(",")))
         jax.distributed.initialize(
-            cluster_detection_method="slurm", local_device_ids=list(gpus) if alone else None
+            cluster_detection_method="slurm",
+            local_device_ids=list(gpus) if alone else None,
+            heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
         )
+
+
+def slurm_tasks() -> int:
+    return int(os.environ.get("SLURM_STEP_NUM_TASKS", "1"))
 
 
 def is_leader() -> bool:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import types
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -11,47 +12,74 @@ import numpy as np
 from hessavg.errors import InputError
 from hessavg.optim.dense import DenseState
 from hessavg.problems.base import Problem, PyTree
-from hessavg.store.runs import AXES
+from hessavg.store.runs import AXES, Row, validation_name
+from hessavg.training import compiler
 from hessavg.training.devices import Layout
-from hessavg.training.optimizer import curvature_of
-from hessavg.training.step import TrainState
+from hessavg.training.optimizer import curvature_of, line_search_of
+from hessavg.training.program import TrainState
 
 Metrics = Callable[[PyTree, PyTree, PyTree], dict[str, jax.Array]]
+Split = Literal["train", "test"]
 
 _ROWS_PER_BATCH = 128
 
 
 @dataclasses.dataclass(frozen=True)
 class Evaluator:
+    """`validation` is the problem with its validation rows in place of its test rows."""
+
     problem: Problem
     layout: Layout
+    validation: Problem | None
 
-    def __call__(self, state: TrainState) -> dict[str, float]:
-        average = functools.partial(self._average, state)
+    def __call__(self, state: TrainState, first: Row | None) -> dict[str, float]:
+        """The metrics of one evaluation. The run's `first` row, if any, decides the columns."""
+        on_training_rows: dict[Any, dict[str, float]] = {}
+        average = _Average(self.problem, self.layout, state, on_training_rows)
         with np.errstate(all="ignore"):  # a diverged run overflows
             metrics = self.problem.evaluate(state.params, state.model_state, average)
+            if self.validation is not None:
+                held_out = _Average(self.validation, self.layout, state, on_training_rows)
+                metrics = metrics | _validation_metrics(held_out, metrics, first)
             if isinstance(curvature := curvature_of(state.opt_state), DenseState):
-                metrics = metrics | self.problem._hessian_metrics(curvature.hessian)
+                metrics = metrics | self.problem.hessian_metrics(curvature.hessian)
         if missing := {"objective", self.problem.headline} - metrics.keys():
             raise InputError(f"The problem must report {min(missing)}, but has {sorted(metrics)}.")
         if taken := metrics.keys() & AXES:
             raise InputError(f"The problem's metric {min(taken)} has a reserved name. Rename it.")
+        if search := line_search_of(state.opt_state):
+            metrics = metrics | {"step_size": float(search.learning_rate)}
         return {name: float(value) for name, value in metrics.items()}
 
-    def _average(
-        self,
-        state: TrainState,
-        metrics: Metrics,
-        split: Literal["train", "test"],
-        rows: int | None = None,
-    ) -> dict[str, float]:
-        count = min(self.problem._rows(split), rows or np.iinfo(np.int32).max)
+
+@dataclasses.dataclass
+class _Average:
+    """The `average` that a problem's `evaluate` gets. It notes which metrics saw test rows."""
+
+    problem: Problem
+    layout: Layout
+    state: TrainState
+    on_training_rows: dict[Any, dict[str, float]]  # shared with the validation twin
+    tested: set[str] = dataclasses.field(default_factory=set)
+
+    def __call__(self, metrics: Metrics, split: Split, rows: int | None = None) -> dict[str, float]:
+        if split == "test":
+            means = self._means(metrics, split, rows)
+            self.tested |= means.keys()
+            return means
+        key = getattr(metrics, "__func__", metrics), rows
+        if key not in self.on_training_rows:
+            self.on_training_rows[key] = self._means(metrics, split, rows)
+        return dict(self.on_training_rows[key])
+
+    def _means(self, metrics: Metrics, split: Split, rows: int | None) -> dict[str, float]:
+        count = min(self.problem.count_rows(split), rows or np.iinfo(np.int32).max)
         width = min(count, _ROWS_PER_BATCH)
-        compiled = _compiled(self, metrics)
+        compiled = _compiled(self.problem, self.layout, metrics)
         data = data_on_devices(self.problem, self.layout, split)
         # The last batch wraps around, to keep one shape; what it repeats is cut off below.
         batches = np.resize(np.arange(count, dtype=np.int32), (-(-count // width), width))
-        parts = [compiled(state.params, state.model_state, data, rows) for rows in batches]
+        parts = [compiled(self.state.params, self.state.model_state, data, b) for b in batches]
         if wrong := [name for name, values in parts[0].items() if values.shape != (width,)]:
             raise InputError(f"The problem must give {wrong[0]} for each row, not their mean.")
         return {
@@ -60,15 +88,36 @@ class Evaluator:
         }
 
 
-@functools.lru_cache(maxsize=32)
-def _compiled(evaluator: Evaluator, metrics: Metrics) -> Callable[..., dict[str, jax.Array]]:
-    def of_rows(params: PyTree, state: PyTree, data: PyTree, rows: jax.Array) -> Any:
-        batch = evaluator.layout.split(evaluator.problem._take(data, rows))
-        return metrics(params, state, batch)
+def _validation_metrics(average: _Average, metrics: Row, first: Row | None) -> Row:
+    """The twin of each test metric; and the loss, if a comparison would have nothing else."""
+    problem, state = average.problem, average.state
+    held_out = problem.evaluate(state.params, state.model_state, average)
 
-    return jax.jit(of_rows, out_shardings=evaluator.layout.everywhere)
+    def is_test_metric(name: str) -> bool:
+        if first is not None:
+            return validation_name(name) in first
+        depends_on_rows = held_out[name] != metrics.get(name)
+        return name in average.tested or name.startswith("test_") or depends_on_rows
+
+    twins = {validation_name(name): held_out[name] for name in filter(is_test_metric, held_out)}
+    if not (
+        problem.is_convex or twins.keys() & {validation_name(problem.headline), "validation_loss"}
+    ):
+        default_metrics = types.MethodType(Problem.test_metrics, problem)
+        twins["validation_loss"] = average(default_metrics, "test")["test_loss"]
+    return twins
+
+
+@functools.lru_cache(maxsize=32)
+def _compiled(
+    problem: Problem, layout: Layout, metrics: Metrics
+) -> Callable[..., dict[str, jax.Array]]:
+    def of_rows(params: PyTree, state: PyTree, data: PyTree, rows: jax.Array) -> Any:
+        return metrics(params, state, layout.split(problem.take_rows(data, rows)))
+
+    return compiler.jit(of_rows, out_shardings=layout.everywhere)
 
 
 @functools.lru_cache(maxsize=4)
-def data_on_devices(problem: Problem, layout: Layout, split: Literal["train", "test"]) -> PyTree:
+def data_on_devices(problem: Problem, layout: Layout, split: Split) -> PyTree:
     return layout.put(getattr(problem, split))

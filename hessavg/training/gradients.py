@@ -32,12 +32,13 @@ class GradientBatch:
     """The `count` rows of `order` from `start` on, computed `width` rows at a time.
 
     Shapes are static, so a short last batch is filled with further rows of weight zero.
+    Without an `order`, the batch is all the data as it lies.
     """
 
     problem: Problem
     layout: Layout
     data: PyTree
-    order: jax.Array
+    order: Any
     start: jax.Array
     count: jax.Array
     size: jax.Array
@@ -45,17 +46,39 @@ class GradientBatch:
     width: int
     accumulate: bool
 
-    def take(self, rows: jax.Array) -> PyTree:
-        return self.layout.split(self.problem._take(self.data, self.layout.split(rows)))
+    def take(self, rows: jax.Array | slice) -> PyTree:
+        rows = rows if isinstance(rows, slice) else self.layout.split(rows)
+        return self.layout.split(self.problem.take_rows(self.data, rows))
 
     def loss(self, params: PyTree, state: PyTree, part: Any = 0) -> tuple[jax.Array, PyTree]:
         """The share of micro-batch `part` in the batch's mean loss, and the new state."""
+        if self.order is None:
+            losses, state = self.problem.loss(
+                params, state, Batch(self.take(slice(None)), self.key, self.size)
+            )
+            return losses.mean(), state
         first = part * self.width
         key = jax.random.fold_in(self.key, part) if self.accumulate else self.key
         data = self.take(window(self.order, self.start + first, self.width))
         losses, state = self.problem.loss(params, state, Batch(data, key, self.size))
         inside = first + jnp.arange(self.width) < self.count
         return jnp.sum(losses, where=inside) / self.count, state
+
+    def mean_loss(self, params: PyTree, state: PyTree) -> jax.Array:
+        """The batch's loss, for a line search. Over several micro-batches it has one derivative."""
+        if not self.accumulate:
+            return self.loss(params, state)[0]
+
+        @jax.custom_jvp
+        def accumulated(params: PyTree) -> jax.Array:
+            return self.gradient(params, state).value
+
+        @accumulated.defjvp
+        def slope(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
+            result = self.gradient(primals[0], state)
+            return result.value, optax.tree.vdot(result.grads, tangents[0])
+
+        return accumulated(params)
 
     def gradient(self, params: PyTree, state: PyTree) -> Gradient:
         def add(part: Any, sums: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
@@ -85,11 +108,11 @@ class GradientBatch:
             result = self.gradient(params, state)
             _, moments = self._moments(params, state, GROUP_ROWS, metric)
             result = result._replace(work=result.work + GROUP_ROWS * moments.samples)
-            variance = GROUP_ROWS * moments.variance(metric)
+            variance = GROUP_ROWS * moments.variance()
         else:  # The per-example gradients also give the batch's, at no extra work.
             total, moments = self._moments(params, state, 1, metric)
             result = Gradient(total / self.count, moments.mean(), state, self.count)
-            variance = moments.variance(metric)
+            variance = moments.variance()
         norm_squared = squared_norm(result.grads, metric)
         return result._replace(required=required_size(variance, norm_squared, theta, iota))
 
@@ -101,7 +124,7 @@ class GradientBatch:
         chunk = max(1, min(default_chunk(optax.tree.size(params)), self.width // group))
 
         def group_loss(params: PyTree, index: jax.Array) -> jax.Array:
-            data = self.problem._take(
+            data = self.problem.take_rows(
                 self.data, window(self.order, self.start + index * group, group)
             )
             batch = Batch(data, jax.random.fold_in(self.key, index), self.size)
@@ -113,10 +136,12 @@ class GradientBatch:
             mask = indices < groups
             return jnp.sum(values, where=mask), Moments.of(grads, mask, metric)
 
+        def add(number: Any, sums: tuple[jax.Array, Moments]) -> tuple[jax.Array, Moments]:
+            value, moments = of_chunk(number)
+            return sums[0] + value, sums[1].merge(moments, metric)
+
         zero = optax.tree.zeros_like(jax.eval_shape(of_chunk, 0))
-        return lax.fori_loop(
-            0, -(-groups // chunk), lambda i, sums: optax.tree.add(sums, of_chunk(i)), zero
-        )
+        return lax.fori_loop(0, -(-groups // chunk), add, zero)
 
 
 def _map(fn: Callable[[jax.Array], PyTree], indices: jax.Array) -> PyTree:

@@ -4,61 +4,48 @@ import dataclasses
 import functools
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import jax
 import numpy as np
 import optax
 
-from hessavg.problems.base import NoisyProblem, Problem
+from hessavg.problems.base import NoisyProblem, Problem, PyTree
 from hessavg.sampling import cost
 from hessavg.sampling.rows import epoch_order, hessian_cycle
 from hessavg.sampling.rules import NormTest, Sampling, milestones_passed
 from hessavg.sampling.variance import LARGEST_SIZE
 from hessavg.store.runs import Row
+from hessavg.training import compiler
+from hessavg.training.course import Position, course_of
 from hessavg.training.devices import Layout
 from hessavg.training.evaluation import Evaluator, data_on_devices
 from hessavg.training.optimizer import Optimizer
-from hessavg.training.step import (
-    Counts,
-    Inputs,
-    Program,
-    TrainState,
-    compiled_steps,
-    transformation,
-)
+from hessavg.training.program import Counts, Inputs, Program, TrainState
+from hessavg.training.settings import LoopSettings
+from hessavg.training.step import compiled_steps
+
+_MOST_WHOLE = 2**28  # parameters × rows, of a full batch that is not split into micro-batches
+_MOST_ROWS = 2**25  # in the steps of a call, so that its counts fit int32 even with a line search
 
 
 @dataclasses.dataclass(frozen=True)
 class Task:
-    """Everything that decides a run, and the devices it runs on."""
+    """Everything that decides a run, and the devices it runs on.
+
+    Attributes:
+        numbers: The optimizer's step size, and other settings that are inputs of compiled code.
+        validation: The problem with its validation rows in place of its test rows.
+    """
 
     problem: Problem
     optimizer: Optimizer
+    numbers: Mapping[str, float]
     sampling: Sampling
     layout: Layout
-    learning_rate: float
-    seed: int
-    epochs: int
-    eval_every: int
-    micro_batch_size: int
-    decay_milestones: tuple[float, ...]
-    decay_factor: float
-    divergence_factor: float
-
-
-@dataclasses.dataclass
-class Position:
-    """With the `TrainState`, all that a run needs to go on. Keys follow from seed and step."""
-
-    batch_size: int
-    epoch: int = 0
-    step: int = 0
-    offset: int = 0
-    cycle: int = 0
-    work: int = 0
-    seconds: float = 0.0
-    history: list[Row] = dataclasses.field(default_factory=list)
+    loop: LoopSettings
+    validation: Problem | None = None
 
 
 class Trainer:
@@ -69,23 +56,29 @@ class Trainer:
 
     def __init__(self, task: Task) -> None:
         self.task = task
-        self.rows = task.problem._rows()
+        self.rows = task.problem.count_rows()
         noisy = isinstance(task.problem, NoisyProblem)
         self._limit = task.sampling.limit(LARGEST_SIZE if noisy else self.rows)
-        self._evaluate = Evaluator(task.problem, task.layout)
+        self._evaluate = Evaluator(task.problem, task.layout, task.validation)
+        self._course = course_of(task.loop, task.sampling, self.rows)
         self._compiled: set[Program] = set()
-        keys = np.asarray(_keys(task.seed))
+
+        params, model_state, keys = _model_init(task.problem, task.layout)(task.loop.seed)
+        self.parameters = optax.tree.size(params)
+        self._warmup_steps = cost.default_warmup_steps(
+            task.sampling, task.optimizer.cost, self.rows, self.parameters, task.loop.budget
+        )
+        numbers = {name: np.float64(value) for name, value in task.numbers.items()}
         self._inputs = functools.partial(
             Inputs,
             data=data_on_devices(task.problem, task.layout, "train"),
-            hessian_cycle=task.layout.put(hessian_cycle(task.seed, self.rows)),
-            keys=task.layout.put(keys[1:]),
-            learning_rate=task.layout.put(np.float64(task.learning_rate)),
+            hessian_cycle=task.layout.put(hessian_cycle(task.loop.seed, self.rows)),
+            keys=keys,
+            numbers=task.layout.put(numbers),
+            length=task.layout.put(np.float64(self._course.length)),
         )
-        params, model_state = _model_init(task.problem, task.layout)(keys[0])
-        init = _optimizer_init(task.optimizer, task.sampling, self.rows, task.layout)
-        self.state = TrainState(params, model_state, init(params, task.learning_rate, keys[2]))
-        self.parameters = optax.tree.size(params)
+        init = _optimizer_init(task.optimizer, self._warmup_steps, task.layout)
+        self.state = TrainState(params, model_state, init(params, numbers, keys))
         self.position = Position(batch_size=min(task.sampling.batch_size, self._limit))
         self.status: str | None = None
 
@@ -94,34 +87,54 @@ class Trainer:
         return self.position.work / self.rows
 
     @property
-    def epochs_done(self) -> float:
-        return self.position.epoch + self.position.offset / self.rows
+    def progress(self) -> float:
+        return self._course.progress(self.position)
+
+    def final_params(self) -> PyTree:
+        """The parameters to evaluate and to keep, which need not be those that steps start from."""
+        convert = self.task.optimizer.eval_params
+        return convert(self.state.opt_state, self.state.params) if convert else self.state.params
 
     def advance(self, max_steps: int) -> Row | None:
-        """Takes up to `max_steps` steps of one epoch. Returns the evaluation, if one fell due."""
-        task, at = self.task, self.position
+        """Takes up to `max_steps` steps. Returns the evaluation, if one fell due."""
+        at = self.position
         if not at.history:
             return self._record()
-        diverged = self._take_steps(max_steps)
-        ended = at.offset == self.rows
-        if ended:
-            at.epoch, at.offset = at.epoch + 1, 0
-        due = ended and (at.epoch % task.eval_every == 0 or at.epoch == task.epochs)
-        return self._record(diverged) if diverged or due else None
+        reached = self._take_steps(max_steps)
+        due = self._course.arrive(at, bool(reached.refused))
+        # One step can span several marks of a budget, which then share a row.
+        is_new = at.step > at.history[-1]["step"]
+        row = self._record() if is_new and (due or reached.diverged) else None
+        if reached.diverged:
+            self.status = "diverged"
+        elif not self.status and self._course.is_over(at):
+            self.status = "finished"
+        return row
 
-    def _take_steps(self, max_steps: int) -> bool:
-        task, at, rule = self.task, self.position, self.task.sampling
-        at.batch_size = min(rule.size_at(at.epoch, task.epochs, at.batch_size), self._limit)
+    def _take_steps(self, max_steps: int) -> Counts:
+        at, loop, rule = self.position, self.task.loop, self.task.sampling
+        stage = self._course.stage(at)
+        at.batch_size = min(rule.size_at(*stage, at.batch_size), self._limit)
         program = self._program(at.batch_size)
         steps = compiled_steps(program)
-        decays = milestones_passed(task.decay_milestones, at.epoch, task.epochs)
         inputs = self._inputs(
-            order=epoch_order(task.seed, at.epoch, self.rows),
-            decay=np.float64(task.decay_factor**decays),
+            order=epoch_order(loop.seed, at.epoch, self.rows) if program.shuffles else None,
+            decay=np.float64(loop.decay_factor ** milestones_passed(loop.decay_milestones, *stage)),
+            meter=self._course.meter(at, program.price),
         )
+        last_epoch = at.epoch + 1 if program.shuffles else self._course.last_epoch(at)
 
         def run(count: int) -> Counts:
-            start = Counts(at.step, at.offset, at.cycle, at.batch_size, at.step + count)
+            start = Counts(
+                step=at.step,
+                epoch=at.epoch,
+                offset=at.offset,
+                cycle=at.cycle,
+                size=at.batch_size,
+                last_step=at.step + count,
+                last_epoch=last_epoch,
+                gradient_known=at.gradient_known,
+            )
             self.state, reached = steps(self.state, np.array(start, np.int32), inputs)
             return Counts(*np.asarray(reached).tolist())
 
@@ -129,74 +142,97 @@ class Trainer:
             run(0)  # compiles, off the clock
             self._compiled.add(program)
         started = time.perf_counter()
-        now = run(max_steps)
-        at.seconds += time.perf_counter() - started
-        at.step, at.offset, at.cycle = now.step, now.offset, now.cycle
+        now = run(min(max_steps, -(-_MOST_ROWS // program.width)))
+        taken = now.step - at.step
+        # A refused step is no part of the run, so its share of the time is left out.
+        at.seconds += (time.perf_counter() - started) * taken / max(taken + now.refused, 1)
+        at.step, at.epoch, at.offset, at.cycle = now.step, now.epoch, now.offset, now.cycle
+        at.gradient_known = bool(now.gradient_known)
         at.work += cost.work(now.gradient_rows, now.products, program.hessian_rows)
         if isinstance(rule, NormTest) and now.required > at.batch_size:
             at.batch_size = min(rule.round_up(now.required), self._limit)
-        return bool(now.diverged)
+        return now
 
     def _program(self, size: int) -> Program:
-        task = self.task
-        rows = min(size, self.rows)
-        width = rows if task.optimizer.searches_line else min(rows, task.micro_batch_size)
+        task, rows = self.task, min(size, self.rows)
+        fits = task.optimizer.searches_line or self.rows * self.parameters <= _MOST_WHOLE
+        # A batch that grew to all rows within an epoch first takes the rest of that epoch.
+        is_full = rows == self.rows and self.position.offset == 0
+        noisy = isinstance(task.problem, NoisyProblem)
+        whole = noisy or (is_full and fits and task.problem.is_deterministic)
+        width = rows if whole else self._width(rows)
         return Program(
             task.problem,
             task.optimizer,
             task.sampling,
             task.layout,
+            task.loop.ramp,
+            rows=self.rows,
+            parameters=self.parameters,
+            warmup_steps=self._warmup_steps,
             width=width,
-            accumulate=rows > width,
+            accumulate=rows > width or (not whole and self._shares_programs),
+            whole=whole,
             hessian_rows=task.sampling.hessian_rows(size, self.rows),
             norm_test=isinstance(task.sampling, NormTest) and size < self._limit,
-            parameters=self.parameters,
+            budgeted=task.loop.budget is not None,
         )
 
-    def _record(self, diverged: bool = False) -> Row:
-        task, at = self.task, self.position
+    @property
+    def _shares_programs(self) -> bool:
+        """A line search takes seconds to compile, too long to repeat for each size of batch."""
+        return self.task.optimizer.reuses_gradient and self.task.problem.is_deterministic
+
+    def _width(self, rows: int) -> int:
+        """The rows of a gradient batch that are computed at once."""
+        task, most = self.task, self.task.loop.micro_batch_size
+        if task.optimizer.searches_line and not task.optimizer.reuses_gradient:
+            return rows  # its value_fn may be differentiated twice
+        if self._shares_programs and rows < 4 * most:
+            return min(rows, most, task.sampling.batch_size)
+        return min(rows, most)
+
+    def _record(self) -> Row:
+        at = self.position
+        state = self.state._replace(params=self.final_params())
         row = {
-            "epoch": self.epochs_done if at.offset else at.epoch,
+            "epoch": at.epoch + at.offset / self.rows if at.offset else at.epoch,
             "step": at.step,
             "eec": self.eec,
             "seconds": round(at.seconds, 6),
             "batch_size": at.batch_size,
-            **self._evaluate(self.state),
+            **self._evaluate(state, at.history[0] if at.history else None),
         }
         at.history.append(row)
-        ceiling = task.divergence_factor * max(abs(at.history[0]["objective"]), 1)
-        if diverged or not math.isfinite(row["objective"]) or row["objective"] > ceiling:
+        ceiling = self.task.loop.divergence_factor * max(abs(at.history[0]["objective"]), 1)
+        if not math.isfinite(row["objective"]) or row["objective"] > ceiling:
             self.status = "diverged"
-        elif at.epoch == task.epochs:
-            self.status = "finished"
         return row
 
 
-@jax.jit
-def _keys(seed: int) -> jax.Array:
-    """Raw keys for the initial parameters, the batches and the optimizer."""
-    return jax.random.key_data(jax.random.split(jax.random.key(seed), 3))
-
-
 @functools.lru_cache(maxsize=8)
-def _model_init(problem: Problem, layout: Layout) -> Callable[..., tuple[optax.Params, object]]:
-    def init(raw_key: jax.Array) -> object:
-        return _strongly_typed(problem.init(jax.random.wrap_key_data(raw_key)))
+def _model_init(problem: Problem, layout: Layout) -> Callable[[int], Any]:
+    """From a seed: the parameters, the model's state, and raw keys for batches and optimizer."""
 
-    return jax.jit(init, out_shardings=layout.everywhere)
+    def init(seed: int) -> object:
+        keys = jax.random.split(jax.random.key(seed), 3)
+        return *_strongly_typed(problem.init(keys[0])), jax.random.key_data(keys[1:])
+
+    return compiler.jit(init, once=True, out_shardings=layout.everywhere)
 
 
 @functools.lru_cache(maxsize=64)
 def _optimizer_init(
-    optimizer: Optimizer, sampling: Sampling, rows: int, layout: Layout
+    optimizer: Optimizer, warmup_steps: int, layout: Layout
 ) -> Callable[..., optax.OptState]:
-    def init(params: optax.Params, learning_rate: float, raw_key: jax.Array) -> object:
-        tx = transformation(optimizer, sampling, rows, learning_rate, raw_key)
-        return _strongly_typed(tx.init(params))
+    def init(params: optax.Params, numbers: Mapping[str, Any], keys: jax.Array) -> object:
+        return _strongly_typed(
+            optimizer.transformation(numbers, keys[1], warmup_steps).init(params)
+        )
 
-    return jax.jit(init, out_shardings=layout.everywhere)
+    return compiler.jit(init, once=True, out_shardings=layout.everywhere)
 
 
-def _strongly_typed(tree: object) -> object:
+def _strongly_typed(tree: PyTree) -> PyTree:
     """Weak types would turn strong in the first step, and compile the second one anew."""
     return jax.tree.map(lambda x: jax.numpy.asarray(x, jax.typeof(x).dtype), tree)

@@ -1,8 +1,8 @@
 """An optimizer as the loop sees it: how to build it, what to pass it, and what it costs."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ import optax
 from hessavg.optim.averaging import Counters
 from hessavg.optim.dense import DenseState
 from hessavg.optim.diagonal import DiagonalState
+from hessavg.optim.linesearch import LineSearchState
 from hessavg.sampling.cost import HessianCost
 
 
@@ -19,19 +20,31 @@ class Optimizer:
     """Equal optimizers share compiled code, so the step size and the key are not part of one.
 
     Attributes:
-        build: Makes the transformation from `(learning_rate, key, steps in the first epoch)`.
-        extra_args: Which of `value_fn`, `obj_fn`, `value` and `grad` its `update` receives.
+        build: Makes the transformation from its numeric settings, a key, and its warm-up's steps.
+        extra_args: The names of what its `update` receives.
         cost: Its Hessian work: for plans, and for E.E.C. if its state does not count products.
+        schedule: How much of the run's schedule applies to it.
+        reuses_gradient: Whether its state has `value` and `grad` at the new parameters.
+        eval_params: From its state and the parameters, those at which to evaluate.
     """
 
-    build: Callable[[Any, jax.Array, int], optax.GradientTransformation]
+    build: Callable[[Mapping[str, Any], Any, int], optax.GradientTransformation]
     extra_args: tuple[str, ...] = ("value_fn",)
     cost: HessianCost = HessianCost()  # noqa: RUF009
+    schedule: Literal["all", "warmup", "none"] = "all"
+    reuses_gradient: bool = False
+    eval_params: Callable[[optax.OptState, optax.Params], optax.Params] | None = None
 
     @property
     def searches_line(self) -> bool:
         """A line search compares `value_fn` with `value`, so both must use the gradient batch."""
         return "value" in self.extra_args
+
+    def transformation(
+        self, numbers: Mapping[str, Any], raw_key: jax.Array, warmup_steps: int
+    ) -> optax.GradientTransformationExtraArgs:
+        tx = self.build(numbers, jax.random.wrap_key_data(raw_key), warmup_steps)
+        return optax.with_extra_args_support(tx)
 
     def products(self, new_state: optax.OptState, step: jax.Array) -> jax.Array:
         """The Hessian products computed in `step`, which led to `new_state`."""
@@ -46,8 +59,16 @@ def line_search_gradients(new_state: optax.OptState) -> Any:
     return sum(steps for _, steps in found)
 
 
+def dropped_samples(state: optax.OptState) -> int:
+    return sum(int(counted.dropped) for counted in _find(state, Counters))
+
+
 def curvature_of(state: optax.OptState) -> DiagonalState | DenseState | None:
     return next(iter(_find(state, DiagonalState | DenseState)), None)
+
+
+def line_search_of(state: optax.OptState) -> LineSearchState | None:
+    return next(iter(_find(state, LineSearchState)), None)
 
 
 def _find(state: optax.OptState, kind: Any) -> list[Any]:

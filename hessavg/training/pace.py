@@ -19,6 +19,7 @@ class Pace:
         self._step, self._seconds = at.step, at.seconds
         self._start = at.seconds, trainer.eec
         self._estimated = False
+        self._steps = 1
 
     def next_steps(self) -> int:
         at = self._trainer.position
@@ -27,13 +28,15 @@ class Pace:
         if not self._estimated and at.seconds - self._start[0] >= _SAMPLE_SECONDS:
             self._estimated = True
             self._warn_if_long()
-        return max(1, min(int(steps * _PIECE_SECONDS / max(seconds, 1e-9)), _MOST_STEPS))
+        if steps:
+            self._steps = max(1, min(int(steps * _PIECE_SECONDS / max(seconds, 1e-9)), _MOST_STEPS))
+        return self._steps
 
     def _warn_if_long(self) -> None:
         trainer = self._trainer
         task = trainer.task
-        planned = cost.planned_eec(
-            task.sampling, task.optimizer.cost, trainer.rows, task.epochs, trainer.parameters
+        planned = task.loop.budget or cost.planned_eec(
+            task.sampling, task.optimizer.cost, trainer.rows, task.loop.epochs, trainer.parameters
         )
         rate = (trainer.position.seconds - self._start[0]) / (trainer.eec - self._start[1])
         remaining = rate * (planned - trainer.eec)

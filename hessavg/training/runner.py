@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import shutil
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -13,14 +13,15 @@ import numpy as np
 from hessavg import console
 from hessavg.errors import describe
 from hessavg.store.provenance import code_provenance
-from hessavg.store.runs import RunFolder, final_and_best
+from hessavg.store.runs import Row, RunFolder, final_and_best, validation_name
 from hessavg.store.weights import save_weights
 from hessavg.training import checkpoints, devices
+from hessavg.training.checks import check_combination
 from hessavg.training.interrupts import Interrupts
 from hessavg.training.loop import Task, Trainer
+from hessavg.training.optimizer import dropped_samples
 from hessavg.training.pace import Pace
 from hessavg.training.tracking import Tracker
-from hessavg.training.validation import check_combination
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Job:
         config: The resolved config, stored with the run.
         identity: Entries for the summary that identify the run, such as its data's fingerprint.
         force: The invocation that asks to start over, if any.
+        on_progress: Is told the fraction of the run that is done.
     """
 
     task: Task
@@ -40,15 +42,15 @@ class Job:
     tracker: Tracker
     checkpoint_seconds: float
     force: str | None
-    show_progress: bool
+    on_progress: Callable[[float], None]
 
 
 def run(job: Job) -> bool:
     """Brings the job's run to an end. Returns whether an earlier invocation had done so."""
     leader = devices.is_leader()
     with job.folder.locked() if leader else contextlib.nullcontext():
-        if leader and job.force:
-            job.folder.start_over(job.force)
+        if leader and job.force and job.folder.start_over(job.force):
+            job.tracker.start_over()
         if devices.largest_among_hosts([leader and job.folder.is_complete()])[0]:
             job.tracker.replay()
             return True
@@ -60,49 +62,52 @@ def run(job: Job) -> bool:
             if leader:
                 job.folder.begin(job.config, trainer.position.history)
             with job.tracker.session(trainer.position.history), Interrupts() as interrupts:
-                _train(job, trainer, interrupts)
+                with job.folder.appending() if leader else contextlib.nullcontext() as append:
+                    _train(job, trainer, interrupts, append)
                 if leader:
                     _finish(job, trainer)
         except Exception as error:
             if leader:
                 with contextlib.suppress(OSError):  # the disk may be what failed
-                    job.folder.begin(job.config, trainer.position.history if trainer else [])
+                    job.folder.write_config(job.config)
                     job.folder.finish(_summary(job, trainer, "failed") | {"error": describe(error)})
             raise
     return False
 
 
-def _train(job: Job, trainer: Trainer, interrupts: Interrupts) -> None:
+def _train(
+    job: Job, trainer: Trainer, interrupts: Interrupts, append: Callable[[Row], None] | None
+) -> None:
+    """Only the leader has an `append`."""
     leader, name = devices.is_leader(), job.folder.path.name
     if leader and trainer.position.step:
         console.say(f"Resuming {name} at step {trainer.position.step:,}.")
     pace = Pace(trainer)
     steps, saved = 1, time.monotonic()
-    with console.progress_bar(leader and job.show_progress) as bar:
-        line = bar.add_task(name, total=job.task.epochs)
-        while True:
-            if (row := trainer.advance(steps)) and leader:
-                job.folder.append(row)
-                job.tracker.log(row, len(trainer.position.history) - 1)
-            if trainer.status:
-                return
-            bar.update(line, completed=trainer.epochs_done)
-            overdue = time.monotonic() - saved >= job.checkpoint_seconds
-            steps, due, signal = devices.largest_among_hosts(
-                [pace.next_steps() if leader else 0, overdue, interrupts.pending]
-            )
-            if due or signal:
-                checkpoints.save(job.folder.checkpoints, trainer)
-                saved = time.monotonic()
-            if signal:
-                console.say(f"Saved at step {trainer.position.step:,}; the same command resumes.")
-                interrupts.release(signal)
+    while True:
+        row = trainer.advance(steps)
+        if row and append:
+            append(row)
+            job.tracker.log(row, len(trainer.position.history) - 1)
+        if trainer.status:
+            return
+        job.on_progress(trainer.progress)
+        overdue = time.monotonic() - saved >= job.checkpoint_seconds
+        steps, due, signal = devices.largest_among_hosts(
+            [pace.next_steps() if leader else 0, overdue, interrupts.pending]
+        )
+        if due or signal:
+            checkpoints.save(job.folder.checkpoints, trainer)
+            saved = time.monotonic()
+        if signal:
+            console.say(f"Saved at step {trainer.position.step:,}; the same command resumes.")
+            interrupts.release(signal)
 
 
 def _finish(job: Job, trainer: Trainer) -> None:
     assert trainer.status is not None
     if trainer.status == "finished":
-        weights = {"params": trainer.state.params, "state": trainer.state.model_state}
+        weights = {"params": trainer.final_params(), "state": trainer.state.model_state}
         leaves = jax.tree.leaves_with_path(weights)
         save_weights(
             job.folder.path, [(list(map(_key, path)), np.asarray(x)) for path, x in leaves]
@@ -122,6 +127,11 @@ def _summary(job: Job, trainer: Trainer | None, status: str) -> dict[str, Any]:
     problem, mesh = job.task.problem, job.task.layout.mesh
     history = trainer.position.history if trainer else []
     last = history[-1] if history else {}
+    maximize = list(problem.maximize)
+    if job.task.validation is not None:
+        maximize += map(validation_name, problem.maximize)
+    # After a failure, the state may have been given to the step that failed.
+    dropped = dropped_samples(trainer.state.opt_state) if trainer and trainer.status else 0
     return {
         "status": status,
         "parameters": trainer.parameters if trainer else None,
@@ -130,13 +140,14 @@ def _summary(job: Job, trainer: Trainer | None, status: str) -> dict[str, Any]:
         "steps": last.get("step", 0),
         "seconds": last.get("seconds", 0),
         "headline": problem.headline,
-        "maximize": list(problem.maximize),
-        **final_and_best(history, problem.maximize),
+        "maximize": maximize,
+        "dropped_hessian_samples": dropped,
+        **final_and_best(history, maximize),
         "provenance": {
             **code_provenance(),
             "device_kind": mesh.devices.flat[0].device_kind,
             "devices": mesh.size,
-            "rows": {"train": problem._rows("train"), "test": problem._rows("test")},
+            "rows": {"train": problem.count_rows("train"), "test": problem.count_rows("test")},
             **job.identity,
         },
     }

@@ -9,12 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from hessavg import console
-from hessavg.files import read_json, write_json
+from hessavg.files import read_json, write_json, write_text
 from hessavg.store.runs import AXES, Row, RunFolder
 
 FORMAT = 1
 
 _TIMEOUT_SECONDS = 30
+_OUTAGE = ".wandb-is-down"
+_SUPERSEDED = "superseded"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,10 +25,15 @@ class Destination:
     project: str = "hessavg"
     entity: str | None = None
 
-    def open(self, folder: Path, **options: Any) -> Any:
-        """A W&B run; an offline one, to be synced later, if the service cannot be had."""
+    def open(self, folder: Path, sweep: Path, **options: Any) -> Any:
+        """A W&B run; an offline one, to be synced later, if the service cannot be had.
+
+        The jobs of a `sweep` wait for a service that is down only once.
+        """
         os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
         import wandb
+
+        folder.mkdir(parents=True, exist_ok=True)
 
         def init(mode: Any) -> Any:
             settings = wandb.Settings(
@@ -34,6 +41,7 @@ class Destination:
                 console="off",
                 init_timeout=_TIMEOUT_SECONDS,
                 finish_timeout=4 * _TIMEOUT_SECONDS,
+                finish_timeout_raises=True,  # or a run that never arrived would count as sent
             )
             return wandb.init(
                 project=self.project,
@@ -46,14 +54,22 @@ class Destination:
                 **options,
             )
 
-        if self.mode == "online":
+        if self.mode == "online" and not (sweep / _OUTAGE).exists():
             try:
                 if not wandb.login(prompt=False, verify=False):
                     raise PermissionError("not logged in; run wandb login")
                 return init("online")
             except Exception as error:
-                console.warn(f"W&B is not available ({error}). Logging offline, under {folder}.")
+                _note_outage(sweep, error)
         return init("offline")
+
+
+def _note_outage(sweep: Path, error: Exception) -> None:
+    console.warn(
+        f"W&B is not available ({error}). The remaining runs log offline, under wandb/ in their "
+        "folders. Repeat the command later to send them."
+    )
+    write_text(sweep / _OUTAGE, str(error))
 
 
 @contextlib.contextmanager
@@ -68,11 +84,16 @@ class Tracker:
     """One W&B run for one stored run. Its id is kept in wandb.json, for resuming."""
 
     def __init__(
-        self, destination: Destination, folder: RunFolder, config: Mapping[str, Any], group: str
+        self,
+        destination: Destination,
+        folder: RunFolder,
+        sweep: Path,
+        config: Mapping[str, Any],
+        group: str,
     ) -> None:
-        self._destination, self._folder = destination, folder
+        self._destination, self._folder, self._sweep = destination, folder, sweep
         self._config, self._group = config, group
-        self._path = folder.path / "wandb.json"
+        self._path = folder.tracking_notes
         self._run: Any = None
 
     @contextlib.contextmanager
@@ -111,16 +132,23 @@ class Tracker:
                 with self.session([dict(zip(columns, row, strict=True)) for row in rows]):
                     pass
 
-    def _notes(self) -> dict[str, Any]:
+    def start_over(self) -> None:
+        """The run gets a new id, and the old one leaves its group when W&B is next reached."""
         if self._path.exists():
-            return read_json(self._path, FORMAT)
-        return {"format": FORMAT, "id": uuid.uuid4().hex[:16], "sent": []}
+            with _forgiving():
+                old = self._notes()
+                superseded = [*old.get(_SUPERSEDED, []), old["id"]]
+                write_json(self._path, _new_notes() | {_SUPERSEDED: superseded})
+
+    def _notes(self) -> dict[str, Any]:
+        return read_json(self._path, FORMAT) if self._path.exists() else _new_notes()
 
     def _open(self, history: Sequence[Row]) -> None:
         notes = self._notes()
         write_json(self._path, notes)
         self._run = run = self._destination.open(
             self._folder.path,
+            self._sweep,
             id=notes["id"],
             name=self._folder.path.name,
             group=self._group,
@@ -132,6 +160,9 @@ class Tracker:
         run.define_metric("*", step_metric="eec")
         for index in range(run.step, len(history)):
             self.log(history[index], index)
+        if notes.get(_SUPERSEDED) and not run.offline:
+            _retire(f"{run.entity}/{run.project}", notes.pop(_SUPERSEDED))
+            write_json(self._path, notes)
 
     def _close(self, status: str) -> None:
         run, self._run = self._run, None
@@ -143,18 +174,40 @@ class Tracker:
             run.tags = (*run.tags, status)
         if status == "interrupted":
             run.mark_preempting()
-        run.finish(exit_code=int(status != "finished"))
+        try:
+            run.finish(exit_code=int(status != "finished"))
+        except TimeoutError as error:
+            _note_outage(self._sweep, error)
+            return
         if status in ("finished", "diverged"):
             notes = self._notes()
             write_json(self._path, notes | {"sent": [*notes["sent"], dataclasses.asdict(reached)]})
 
 
-def log_sweep(destination: Destination, sweep: Path, table: Any, figure: Path) -> None:
-    """Logs a sweep's table, a data frame, and its figure to a run of the job type "summary"."""
+def _new_notes() -> dict[str, Any]:
+    return {"format": FORMAT, "id": uuid.uuid4().hex[:16], "sent": []}
+
+
+def _retire(project: str, ids: Sequence[str]) -> None:
+    """Moves runs to a group of their own, so that no mean over seeds takes them in."""
+    import wandb
+
+    for old in wandb.Api(timeout=_TIMEOUT_SECONDS).runs(project, {"name": {"$in": list(ids)}}):
+        old.group = _SUPERSEDED
+        old.tags = [*old.tags, _SUPERSEDED]
+        old.update()
+
+
+def log_sweep(
+    destination: Destination, sweep: Path, records: Sequence[Mapping[str, Any]], figure: Path
+) -> None:
+    """Logs a sweep's table and its figure to a run of the job type "summary"."""
     if destination.mode == "disabled":
         return
-    with _forgiving(), destination.open(sweep, name=sweep.name, job_type="summary") as run:
+    with _forgiving(), destination.open(sweep, sweep, name=sweep.name, job_type="summary") as run:
+        import pandas as pd
         import wandb
 
+        table = pd.DataFrame(records)
         pictures = {"figure": wandb.Image(str(figure))} if figure.exists() else {}
         run.log({"table": wandb.Table(dataframe=table, allow_mixed_types=True), **pictures})

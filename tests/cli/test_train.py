@@ -2,6 +2,7 @@ import itertools
 import subprocess
 import sys
 
+import jax
 import pandas as pd
 import pytest
 
@@ -98,6 +99,40 @@ def test_a_key_of_the_swept_options_need_not_be_one_of_the_default(train):
     assert len(result.runs) == 2
 
 
+def test_at_equal_cost_an_untrained_value_is_never_shown(train):
+    result = train("-m", "optimizer=dan,adam", "seed=0,1", "epochs=2")
+    table = pd.read_csv(result.sweep / "table.csv").set_index("optimizer")
+    assert table["equal_cost_suboptimality_mean"].isna().to_dict() == {"dan": True, "adam": False}
+    assert "first evaluated at E.E.C. 3.025" in result.output
+
+
+def test_the_best_setting_of_each_optimizer_is_marked(train):
+    rates = "optimizer.learning_rate=1e-4,0.03,1e30"
+    result = train("-m", "optimizer=dan,adam", rates, "epochs=2")
+    table = pd.read_csv(result.sweep / "table.csv")
+    assert table[table["best_setting"]]["optimizer.learning_rate"].tolist() == [0.03, 0.03]
+    assert "dan *" in result.output
+
+
+@pytest.mark.parametrize(
+    "twice", ["seed=0,0", "optimizer.b2=0.999,0.9990", "checkpoint_seconds=1,2"]
+)
+def test_jobs_with_the_same_config_count_once(train, twice):
+    table = pd.read_csv(train("-m", twice, "epochs=1").sweep / "table.csv")
+    assert table["finished"].tolist() == [1]
+    assert table["final_objective_std"].isna().all()
+
+
+def test_running_out_of_device_memory_names_the_keys_that_help(train, monkeypatch):
+    def exhausted(*_):
+        return jax.numpy.zeros((2**20, 2**20, 2**10)).block_until_ready()
+
+    monkeypatch.setattr("hessavg.training.loop.Trainer.advance", exhausted)
+    output = train(ok=False).output
+    assert "micro_batch_size" in output
+    assert "Traceback" not in output
+
+
 BEFORE_ANY_WORK = {
     "optimizer.lerning_rate=1": "Did you mean optimizer.learning_rate",
     "-m optimizer=dan,adam optimizer.rank=2": "optimizer.rank is not a key for optimizer=adam",
@@ -118,6 +153,17 @@ BEFORE_ANY_WORK = {
     "sampling.batch_size=0": "sampling.batch_size must be",
     "sampling=geometric sampling.max_batch_size=8": "exceeds",
     "distributed.processes=2": "set all of",
+    "-m seed=range(0,0)": "has no values",
+    "-m optimizer=glob(zzz*)": "has no values",
+    "-m optimizer.learning_rate=interval(0,1)": "Use range",
+    "seed=0,1": "Add -m",
+    "--config-dir nowhere": "does not exist",
+    "optimizer.learning_rate=null": "learning_rate must be",
+    "optimizer.clip=0": "clip must be",
+    "optimizer.mask=vectors": "mask must be",
+    "budget=0": "budget must be",
+    "validation=1": "validation must be",
+    "schedule.shape=step": "'linear' or 'cosine'",
     "problem._target_=nowhere.Thing": "cannot be imported",
 }
 AT_THE_START = {
@@ -128,6 +174,8 @@ AT_THE_START = {
     "sampling=normtest sampling.batch_size=1": "must be 2 or more",
     "problem=quadratic sampling.hessian_batch=cyclic": "no rows",
     "problem.dataset=mushrooms": "no network",
+    "budget=0.01": "does not pay for one step",
+    "validation=0.0001": "leaves rows on both sides",
 }
 
 
@@ -144,7 +192,7 @@ def test_bad_input_gets_a_short_message(train, tmp_path, overrides, message):
 def test_help_shows_groups_keys_and_examples_without_loading_jax():
     command = [sys.executable, "-X", "importtime", ROOT / "train.py", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
-    assert "optimizer: adahessian, adam, dan, dan2, fan, newton, sgd" in done.stdout
+    assert "optimizer: adahessian, adam, adamw, dan, dan2, fan, fan_armijo, lbfgs" in done.stdout
     assert done.stdout.count("  hessavg-train ") == 3
     assert " jax\n" not in done.stderr
     assert " hydra\n" in done.stderr

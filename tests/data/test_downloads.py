@@ -1,5 +1,6 @@
 import hashlib
 import http.server
+import os
 import threading
 
 import pytest
@@ -51,6 +52,18 @@ def test_a_failed_download_leaves_no_file(tmp_path, answers, body, message):
     with pytest.raises(InputError, match=f"{message}.*data_dir"):
         fetch(REMOTE, Folders(None, tmp_path))
     assert {path.name for path in (tmp_path / "downloads").iterdir()} <= {"file.lock"}
+
+
+def test_a_failure_of_tls_is_not_called_a_missing_network(tmp_path, answers, monkeypatch):
+    monkeypatch.setenv("HESSAVG_MIRROR", os.environ["HESSAVG_MIRROR"].replace("http", "https"))
+    with pytest.raises(InputError, match="certificate"):
+        fetch(REMOTE, Folders(None, tmp_path))
+
+
+def test_a_cache_that_cannot_be_written_is_named(tmp_path):
+    (tmp_path / "cache").write_text("a file")
+    with pytest.raises(InputError, match="Set cache_dir"):
+        fetch(REMOTE, Folders(None, tmp_path / "cache"))
 
 
 def test_the_users_copy_is_taken_whatever_its_checksum(tmp_path):

@@ -5,6 +5,8 @@ import re
 
 import numpy as np
 import pytest
+from scipy import sparse
+from sklearn import datasets
 
 from hessavg.data import libsvm
 from hessavg.errors import InputError
@@ -73,5 +75,33 @@ def test_a_narrow_test_file_of_one_class_gets_the_training_files_columns(tmp_pat
     ],
 )
 def test_bad_files_name_the_cause(tmp_path, content, message):
+    with pytest.raises(InputError, match=message):
+        libsvm.read(write(tmp_path / "data", content))
+
+
+def test_the_reader_agrees_with_scikit_learns(tmp_path):
+    random = np.random.default_rng(0)
+    x = sparse.random_array((12_000, 40), density=0.05, rng=random).toarray() * 1e-7
+    datasets.dump_svmlight_file(x, random.choice([-1, 1], len(x)), str(tmp_path / "data"))
+    ours, _ = libsvm.read(tmp_path / "data")
+    features, labels = datasets.load_svmlight_file(str(tmp_path / "data"))
+    np.testing.assert_array_equal(ours.features.toarray(), features.toarray())
+    np.testing.assert_array_equal(ours.labels, labels)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"1 1:1\n-1 2000000000:1\n", "line 2: the feature index 2000000000 exceeds the limit"),
+        (b"1 1:1\n-1 " + b"9" * 30 + b":1\n", "exceeds the limit"),
+        (b"label,a,b\n1,0.5,2\n0,1,1\n", "looks like a CSV.*dump_svmlight_file"),
+        (b"1;0,5;2\n0;1;1\n", "looks like a CSV"),
+        (b"1\t0.5\t2\n0\t1\t1\n", "looks like a CSV"),
+        (b"PK\x03\x04\x14\x00", "is a zip archive.*Unpack"),
+        (gzip.compress(bytes(257) + b"ustar", mtime=0), "is a tar archive"),
+    ],
+    ids=["index", "huge index", "csv", "semicolons", "tabs", "zip", "tar"],
+)
+def test_files_of_another_kind_and_huge_indices_are_named(tmp_path, content, message):
     with pytest.raises(InputError, match=message):
         libsvm.read(write(tmp_path / "data", content))

@@ -9,6 +9,7 @@ from hessavg.data import libsvm
 from hessavg.data.downloads import Folders
 from hessavg.problems.logreg import LogisticRegression
 from hessavg.problems.quadratic import Quadratic
+from hessavg.store.identity import fingerprint
 from scripts.ijcnn1_pairing import paired_minimum
 
 
@@ -61,10 +62,31 @@ def test_wide_data_stays_sparse_and_gives_the_dense_loss(tmp_path):
     problem = LogisticRegression(Folders(tmp_path, tmp_path), "wide")
     assert sum(array.nbytes for array in problem.train.values()) < x.nbytes / 50
     w, rows = random.normal(size=2000), np.array([59, 3, 0])
-    data = problem._take(jax.device_put(problem.train), rows)
+    data = problem.take_rows(jax.device_put(problem.train), rows)
     expected = np.logaddexp(0, -y * (x @ w))[rows] + w @ w / 120
     np.testing.assert_allclose(problem.loss(w, None, hessavg.Batch(data, None, 3))[0], expected)
     assert problem._minimum == pytest.approx(scikit_learn_minimum(x, y), rel=1e-10)
+
+
+@pytest.mark.usefixtures("x64")
+def test_one_long_row_takes_no_more_memory_than_its_nonzeros(tmp_path):
+    lines = ["1 " + " ".join(f"{i}:1" for i in range(1, 801))]
+    lines += [f"{i % 2} {i}:1 12000:1" for i in range(2, 1001)]
+    (tmp_path / "long").write_text("\n".join(lines))
+    problem = LogisticRegression(Folders(tmp_path, tmp_path), "long")
+    x, y = datasets.load_svmlight_file(str(tmp_path / "long"))
+    w = np.random.default_rng(0).normal(size=12000)
+    expected = np.logaddexp(0, -(2 * y - 1) * (x @ w)) + w @ w / 2000
+    for rows in (np.array([5, 0]), np.arange(512) % 300, slice(None)):
+        data = problem.take_rows(jax.device_put(problem.train), rows)
+        assert (
+            sum(array.nbytes for array in (*data.values(), *problem.train.values())) < 100 * x.nnz
+        )
+        np.testing.assert_allclose(
+            problem.loss(w, None, hessavg.Batch(data, None, 3))[0], expected[rows]
+        )
+    # Version 1 stored and hashed this file in dense form.
+    assert fingerprint(problem.identifying_data()) == fingerprint([x.toarray(), 2 * y - 1])
 
 
 def test_logistic_derivatives_are_right_at_zero_and_finite_far_out(tmp_path):

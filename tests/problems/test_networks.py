@@ -4,14 +4,15 @@ import optax
 import pytest
 
 import hessavg
-from hessavg.cli import components, configs
+from hessavg.config.compose import spec_of
 from hessavg.optim.curvature import hessian_operator
 from hessavg.problems.augmentation import augment
 from hessavg.problems.networks import MLP, Functional, ResNet
+from hessavg.study import components
 
 
 def load(overrides):
-    return components.load_problem(configs.of_overrides([*overrides, "precision=float64"])).problem
+    return components.load_problem(spec_of(*overrides, "precision=float64")).problem
 
 
 def random_like(shapes, seed, scale):
@@ -43,7 +44,7 @@ def test_hessian_products_agree_with_differences_of_the_gradient(tiny, name, mor
         random_like(shapes, 1, 1),
         random_like(state, 2, 1),
     )
-    batch = hessavg.Batch(problem._take(problem.train, np.arange(3)), jax.random.key(0), 3)
+    batch = hessavg.Batch(problem.take_rows(problem.train, np.arange(3)), jax.random.key(0), 3)
 
     def loss(params):
         return problem.loss(params, state, batch)[0].mean()

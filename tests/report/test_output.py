@@ -4,13 +4,12 @@ import shutil
 import subprocess
 
 import numpy as np
-import pandas as pd
 import pytest
 
 from hessavg.cli import report
 from hessavg.report import curves
 from hessavg.report.comparison import target_table
-from hessavg.report.page import Section, render_page
+from hessavg.report.page import Finding, Fold, Picture, Section, Text, render_page
 from hessavg.report.seeds import Curve, Seeds, cost_to_reach
 from hessavg.report.table import Table, csv_text
 from hessavg.store.runs import Run
@@ -27,10 +26,11 @@ def compiles(path, folder):
 
 
 def test_users_text_stays_text(capsys):
-    assert "<script>" not in render_page(NASTY, [Section(NASTY, [TABLE])], [], [NASTY])
+    blocks = [TABLE, Text(NASTY), Finding(NASTY, NASTY, [NASTY]), Picture(NASTY, b"")]
+    assert "<script>" not in render_page(NASTY, blocks, [Section(NASTY, [Fold(NASTY, blocks)])] * 2)
     assert "<script>" not in TABLE.markdown()
     assert TABLE.markdown().splitlines()[4].replace(r"\|", "").count("|") == 3
-    rows = list(csv.reader(io.StringIO(csv_text(pd.DataFrame({"a": [NASTY], "b": [-1.5]})))))
+    rows = list(csv.reader(io.StringIO(csv_text([{"a": NASTY, "b": -1.5}]))))
     assert rows[1] == ["'" + NASTY, "-1.5"]
     TABLE.print()
     assert "[red]" in capsys.readouterr().out
@@ -42,7 +42,7 @@ def test_users_text_stays_text(capsys):
 @needs_latex
 def test_latex_compiles_with_any_text_and_for_the_committed_tables(tmp_path):
     (tmp_path / "nasty.tex").write_text(TABLE.latex())
-    paths = [tmp_path / "nasty.tex", *ROOT.glob("results/tables/*.tex")]
+    paths = [tmp_path / "nasty.tex", *ROOT.glob("results/**/*.tex")]
     assert [path.name for path in paths if not compiles(path, tmp_path)] == []
 
 

@@ -1,9 +1,12 @@
+import collections
+
 import numpy as np
 import pytest
 
-from hessavg.report.paper import claims, tables
+from hessavg.report.paper import cells, claims, tables
 from hessavg.report.paper.experiments import Claim, Column, Experiment, load_experiments
 from hessavg.report.paper.grid import Grid, all_grids
+from hessavg.report.paper.publish import Report
 from hessavg.report.paper.statistics import statistic
 from hessavg.store.records import read_records, record_key
 from hessavg.store.runs import Run
@@ -20,7 +23,15 @@ def grid_of(results, **options):
         methods={method: {"optimizer": method} for method, _ in results},
         rows=[{"method": m, "learning_rate": rate, "published": ["0.5"]} for m, rate in results],
         parts=[part],
-        claims=[{"text": "", "rule": "better", "a": {"method": ["A"]}, "b": {"method": ["B"]}}],
+        claims=[
+            {
+                "text": "",
+                "where": "",
+                "rule": "better",
+                "a": {"method": ["A"]},
+                "b": {"method": ["B"]},
+            }
+        ],
     )
     records = {}
     for (method, rate), finals in results.items():
@@ -32,37 +43,82 @@ def grid_of(results, **options):
     return Grid.of(experiment, experiment.parts[0], records)
 
 
+YES, NO, OPEN = claims.SUPPORTED, claims.CONTRADICTED, claims.UNDECIDED
+
+
 @pytest.mark.parametrize(
     ("rule", "a", "b", "expected"),
     [
-        ("better", [1.0, 1.2], [2.0, 2.2], claims.HOLDS),
-        ("better", [1.0, 2.0], [2.0, 2.2], claims.FAILS),  # within the spread
-        ("not_worse", [2.0, 2.2], [1.0, 2.0], claims.HOLDS),
-        ("not_worse", [2.0, 2.2], [1.0, 1.2], claims.FAILS),
-        ("better", [5.0, 5.0], [1.0, None], claims.HOLDS),
-        ("not_worse", [None, None], [None, None], claims.FAILS),
-        ("better", [1.0], [2.0, 2.2], claims.UNTESTED),
-        ("diverges", [1.0, 11.0], [1.0, 1.0], claims.HOLDS),
-        ("diverges", [1.0, 1.0], [1.0, 1.0], claims.FAILS),
-        ("diverges", [None, None], [1.0, None], claims.FAILS),
-        ("larger_steps", [1.0, 1.0], [None, 1.0], claims.HOLDS),
-        ("larger_steps", [1.0, 1.0], [1.0, 1.0], claims.FAILS),
-        ("near", [1.0, 1.1], [1.0, 1.0], claims.HOLDS),
-        ("near", [1.0, 1.3], [1.0, 1.0], claims.FAILS),
-        ("close", [1.0, 1.0], [1.05, 1.05], claims.HOLDS),
-        ("close", [1.0, 1.0], [1.2, 1.2], claims.FAILS),
+        ("better", [1.0, 1.2, 1.1], [2.0, 2.1, 2.3], YES),
+        ("better", [2.0, 2.1, 2.3], [1.0, 1.2, 1.1], NO),
+        ("better", [1.0, 5.0, 9.0], [1.1, 5.11, 9.09], YES),  # only pairing shows this
+        ("better", [31.0, 74.0, 52.0], [38.0, 67.0, 53.0], OPEN),
+        ("better", [1.0, 2.0, 3.0], [1.0, 2.0, 3.0], OPEN),
+        ("better", [1.0], [9.0], OPEN),
+        ("better", [1.0], [None], OPEN),
+        ("better", [5.0, 5.0], [None, None], YES),
+        ("better", [5.0, 5.0], [1.0, None], OPEN),
+        ("better", [None, None], [None, None], OPEN),
+        ("better", [], [2.0, 2.2], claims.NOT_RUN),
+        ("not_worse", [1.05, 1.06, 1.04], [1.0, 1.0, 1.0], YES),
+        ("not_worse", [1.0, 1.5, 0.5], [1.0, 1.0, 1.0], OPEN),
+        ("not_worse", [2.0, 2.2, 2.1], [1.0, 1.2, 1.0], NO),
+        ("close", [1.0, 1.0, 1.0], [1.05, 1.06, 1.04], YES),
+        ("close", [1.0, 1.0, 1.0], [0.5, 1.0, 1.6], OPEN),  # equal means are not enough
+        ("close", [1.0, 1.0, 1.0], [1.2, 1.21, 1.2], NO),
+        ("close", [1.0], [1.0], OPEN),
+        ("diverges", [None, 11.0], [1.0, 1.0], YES),
+        ("diverges", [1.0, 11.0], [1.0, 1.0], OPEN),
+        ("diverges", [1.0, 1.0], [1.0, 1.0], NO),
+        ("diverges", [None], [1.0], OPEN),
+        ("larger_steps", [1.0, 1.0], [None, None], YES),
+        ("larger_steps", [1.0, 1.0], [1.0, 1.0], OPEN),
+        ("larger_steps", [None, None], [1.0, 1.0], NO),
+        ("near", [1.0, 1.02, 1.01], [1.0], YES),
+        ("near", [0.8, 1.2, 1.0], [1.0], OPEN),
+        ("near", [1.3, 1.31, 1.3], [1.0], NO),
     ],
 )
 def test_rules(rule, a, b, expected):
     first = {"method": ["A", "B"] if rule == "close" else ["A"]}
-    claim = Claim(text="", rule=rule, a=first, b={"method": ["B"]}, value=1, tolerance=0.1)
-    assert claims.judge(claim, grid_of({("A", 1.0): a, ("B", 1.0): b}))[0] == expected
+    claim = Claim(
+        text="", where="", rule=rule, a=first, b={"method": ["B"]}, value=1, tolerance=0.1
+    )
+    grid = grid_of({("A", 1.0): a, ("B", 1.0): b}, seeds=[0, 1, 2])
+    assert claims.judge(claim, grid).verdict == expected
 
 
-def test_a_reduced_run_gives_no_verdict():
-    for reduced, count in ((False, 1), (True, 0)):
-        grid = grid_of({("A", 1.0): [1, 1], ("B", 1.0): [2, 2]}, reduced=reduced)
-        assert len(list(claims.verdicts(grid.experiment, {"p": grid}))) == count
+@pytest.mark.parametrize("kind", ["reduced", "stated"])
+def test_only_the_published_definitions_at_full_scale_decide(kind):
+    grid = grid_of({("A", 1.0): [1, 1], ("B", 1.0): [2, 2]}, **{kind: True})
+    (verdict,) = claims.verdicts(grid.experiment, {"p": grid})
+    assert verdict.verdict == claims.NOT_RUN
+    assert "it would be supported" in verdict.notes[0]
+
+
+def test_the_status_of_a_published_cell():
+    finals = {"near": [0.56, 0.58], "far": [0.7, 0.7], "lost": [0.5, None], "absent": []}
+    grid = grid_of({(method, 1.0): values for method, values in finals.items()})
+    found = cells.statuses(grid.experiment, {"p": grid})
+    assert [cell.status for cell in found] == ["matched", "open", "open", "not run"]
+
+
+def test_the_jacobians_floor_is_undone():
+    errors = np.full(500, 0.033)
+    errors[:32] = 1
+    printed = f"{np.sqrt(np.mean(errors**2)):.3f}"
+    column = Column(label="", wrong_share=32 / 500)
+    assert (printed, cells.corrected(printed, column)) == ("0.255", 0.033)
+    assert cells.corrected("0.057", column) is None
+
+
+def test_each_published_cell_and_each_claim_appears_once():
+    report = Report({})
+    counts = collections.Counter(cell.experiment for cell in report.all_cells)
+    # Counted from the paper's tables.
+    assert counts == {"quadratic": 10, "logistic": 38, "cifar": 108, "cifar_cost": 54, "pde": 162}
+    assert len({(cell.experiment, cell.cell) for cell in report.all_cells}) == counts.total()
+    assert len({verdict.claim for verdict in report.all_verdicts}) == len(report.all_verdicts)
 
 
 def test_cells_show_spread_divergence_and_gaps_beside_the_published_value():
@@ -112,7 +168,7 @@ def test_every_claim_names_cells_that_exist():
                     assert named == set(values), claim.text
 
 
-def test_the_committed_records_fill_every_table_below_the_papers_scale():
-    grids = all_grids(load_experiments().values(), read_records(ROOT / "results"))
-    unfinished = [name for name, grid in grids.items() if not all(c.complete for c in grid.cells)]
-    assert {grids[name].part.scale for name in unfinished} <= {"paper"}
+def test_the_committed_records_fill_the_convex_tables():
+    grids = all_grids(load_experiments().values(), read_records(ROOT / "results")).values()
+    convex = [cell for grid in grids if grid.part.scale is None for cell in grid.cells]
+    assert min(len(cell.seeds.runs) for cell in convex) >= 5

@@ -1,12 +1,14 @@
+import functools
 import math
 
 import numpy as np
 import pytest
 
 import hessavg
-from hessavg.cli import components, configs
+from hessavg.config.compose import spec_of
 from hessavg.sampling.cost import paper_eec
 from hessavg.sampling.rules import NormTest
+from hessavg.sampling.variance import Moments
 
 
 @pytest.mark.usefixtures("x64")
@@ -18,6 +20,18 @@ def test_the_norm_test_agrees_with_numpy_in_both_norms(seed):
         variance, norm = np.sum(w * grads.var(0, ddof=1)), np.sum(w * grads.mean(0) ** 2)
         expected = max(20, math.ceil(variance / (0.25 * norm + 0.01)))
         assert hessavg.norm_test(grads, theta=0.5, iota=0.01, metric=metric) == expected
+
+
+@pytest.mark.parametrize("chunk", [64, 10])
+def test_the_variance_of_gradients_that_nearly_agree_survives_float32(chunk):
+    grads = (100 + 0.01 * np.random.default_rng(0).normal(size=(64, 30))).astype(np.float32)
+    parts = [
+        Moments.of(g, np.ones(len(g), bool), None) for g in np.split(grads, range(chunk, 64, chunk))
+    ]
+    moments = functools.reduce(lambda a, b: a.merge(b, None), parts)
+    variance = grads.astype(float).var(0, ddof=1).sum()
+    assert moments.variance() == pytest.approx(variance, rel=1e-2)
+    assert hessavg.norm_test(grads, theta=0, iota=variance / 1000) == pytest.approx(1000, rel=1e-2)
 
 
 def test_the_norm_test_at_its_edges():
@@ -43,8 +57,8 @@ def test_tolerances_follow_the_theorems_sequences():
     ],
 )
 def test_geometric_defaults_are_the_papers(problem, rows, expected):
-    config = configs.of_overrides([problem, "sampling=geometric"])
-    rule, epochs = components.build_sampling(config["sampling"]), config["epochs"]
+    spec = spec_of(problem, "sampling=geometric")
+    rule, epochs = spec.sampling, spec.loop.epochs
     sizes = [min(rule.size_at(epoch, epochs, 32), rule.limit(rows)) for epoch in range(epochs)]
     assert sizes == [size for size, count in expected.items() for _ in range(count)]
 

@@ -3,14 +3,13 @@ import json
 import pytest
 
 import hessavg
-from hessavg.cli import configs
+from hessavg.config.compose import spec_of
 from hessavg.files import replacing
-from hessavg.store.identity import settings_key
 from hessavg.store.runs import RunFolder
 
 
 def key(*overrides):
-    return settings_key(configs.of_overrides(overrides))
+    return spec_of(*overrides).settings_key
 
 
 def test_the_hash_covers_what_decides_a_result_and_nothing_else():
@@ -19,7 +18,11 @@ def test_the_hash_covers_what_decides_a_result_and_nothing_else():
     assert key(*incidental.split()) == key()
     deciding = "seed=1 epochs=2 precision=float64 optimizer.rank=2 sampling.batch_size=8"
     deciding += " problem.l2=batch problem.dataset=mushrooms schedule.milestones=[0.5]"
-    assert len({key(), *map(key, deciding.split())}) == 9
+    deciding += (
+        " budget=5 validation=0.1 schedule.shape=linear schedule.warmup=0.1 optimizer.b1=0.5"
+    )
+    assert len({key(), *map(key, deciding.split())}) == 14
+    assert key("budget=5", "epochs=3") == key("budget=5")
 
 
 def test_a_write_that_fails_keeps_the_old_file(tmp_path):

@@ -1,12 +1,18 @@
 import errno
 import shutil
 import signal
+from types import SimpleNamespace
 
+import jax.numpy as jnp
 import pandas as pd
 import pytest
 
+from hessavg.errors import InputError
 from hessavg.training import checkpoints
+from hessavg.training.course import Position
+from hessavg.training.devices import Layout
 from hessavg.training.loop import Trainer
+from hessavg.training.program import TrainState
 from tests.support import FIXTURES, finish, metrics, only_run, start, summary, wait_until
 
 RUN = ("problem=stateful", "problem.pause=0.03", "optimizer=adahessian", "sampling=normtest")
@@ -78,7 +84,7 @@ def test_a_signal_saves_and_the_same_command_resumes(
     assert_as_uninterrupted(only_run(results))
 
 
-@pytest.mark.parametrize("damage", ["cut", "emptied", "altered"])
+@pytest.mark.parametrize("damage", ["cut", "emptied", "altered", "garbled", "without its data"])
 def test_a_damaged_checkpoint_falls_back(
     tmp_path, train, stop_after, assert_as_uninterrupted, damage
 ):
@@ -88,13 +94,88 @@ def test_a_damaged_checkpoint_falls_back(
         tree = checkpoints._checkpointer().restore(newest)
         shutil.rmtree(newest)
         checkpoints._checkpointer().save(newest, tree | {"0": tree["0"] + 1})
+    elif damage == "garbled":
+        for file in newest.glob("**/d/*"):
+            file.write_bytes(bytes(byte ^ 1 for byte in file.read_bytes()))
+    elif damage == "without its data":
+        shutil.rmtree(newest / "d")
     else:
         for file in (path for path in newest.rglob("*") if path.is_file()):
             file.write_bytes(file.read_bytes()[:50]) if damage == "cut" else file.unlink()
     result = train(*RUN)
     assert "is damaged" in result.output
     assert "at step 5" in result.output
+    assert len(list(result.runs[0].glob("damaged/6-*"))) == 1
     assert_as_uninterrupted(result.runs[0])
+
+
+@pytest.mark.parametrize(
+    ("error", "message"),
+    [
+        (OSError(errno.EIO, "Input/output error"), "Input/output error"),
+        (ValueError("UNAVAILABLE: Stale file handle"), "Stale file handle"),
+        (MemoryError(), "Out of memory"),
+        (TypeError("restore() got an unexpected argument"), "unexpected argument"),
+    ],
+)
+def test_a_fault_that_is_no_damage_stops_the_run_and_changes_no_file(
+    tmp_path, train, stop_after, assert_as_uninterrupted, monkeypatch, error, message
+):
+    def stored():
+        paths = [run / "metrics.csv", *run.glob("checkpoints/**/*")]
+        return {path: path.read_bytes() for path in paths if path.is_file()}
+
+    def fail(*_, **__):
+        raise error
+
+    stop_after(6)
+    run = only_run(tmp_path / "results")
+    before = stored()
+    with monkeypatch.context() as patch:
+        patch.setattr("orbax.checkpoint.Checkpointer.restore", fail)
+        output = train(*RUN, ok=False).output
+    assert message in output
+    assert "Traceback" not in output
+    assert stored() == before
+    assert "at step 6" in train(*RUN).output
+    assert_as_uninterrupted(run)
+
+
+def test_leaves_are_found_by_name_when_a_state_gains_a_field_or_loses_one(tmp_path):
+    def trainer(**opt_state):
+        state = TrainState({"w": jnp.zeros(2)}, None, opt_state)
+        task = SimpleNamespace(layout=Layout.of(1))
+        return SimpleNamespace(state=state, position=Position(1, step=3), task=task)
+
+    checkpoints.save(tmp_path / "saved", trainer(mean=jnp.ones(2)))
+    grown = trainer(added=jnp.array(7), mean=jnp.zeros(2))
+    checkpoints.restore(tmp_path / "saved", grown)
+    assert (grown.state.opt_state["added"], grown.state.opt_state["mean"].tolist()) == (7, [1, 1])
+    with pytest.raises(InputError, match=r"does not fit.*mean"):
+        checkpoints.restore(tmp_path / "saved", trainer(renamed=jnp.zeros(2)))
+    assert (tmp_path / "saved" / "3").exists()
+
+
+@pytest.mark.parametrize("length", ["epochs=12", "budget=60"])
+@pytest.mark.parametrize(
+    "method", ["optimizer=fan_armijo sampling=normtest", "schedule.shape=cosine"]
+)
+def test_line_searches_budgets_and_schedules_resume_exactly(train, monkeypatch, method, length):
+    run, advance = (*method.split(), length), Trainer.advance
+    expected = train(*run, results="uninterrupted")
+
+    def stopping(self, _):
+        if self.position.step == expected.summary["steps"] - 3:
+            checkpoints.save(only_run(expected.sweep.parents[2] / "results") / "checkpoints", self)
+            raise KeyboardInterrupt
+        return advance(self, 1)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Trainer, "advance", stopping)
+        train(*run, ok=False)
+    resumed = train(*run)
+    assert "Resuming" in resumed.output
+    pd.testing.assert_frame_equal(resumed.metrics, expected.metrics, check_exact=True)
 
 
 def test_a_checkpoint_from_four_devices_resumes_on_one(train, stop_after, assert_as_uninterrupted):

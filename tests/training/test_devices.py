@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from hessavg.cli import components, configs
+from hessavg.config.compose import spec_of
+from hessavg.study import components
 from hessavg.training import devices, loop
 from tests.support import FIXTURES, finish, metrics, only_run, start, summary, wait_until
 
@@ -42,7 +43,7 @@ def test_the_norm_test_and_micro_batches_see_the_whole_batch(train, problem):
 @pytest.mark.parametrize("count", [1, 2, 4])
 def test_each_device_holds_its_shard_of_both_batches(count, monkeypatch):
     overrides = [f"devices={count}", "sampling.batch_size=52", "sampling.hessian_batch_size=44"]
-    trainer = loop.Trainer(components.build_task(configs.of_overrides(overrides)))
+    trainer = loop.Trainer(components.build_task(spec_of(*overrides)))
     compiled_steps, texts = loop.compiled_steps, []
 
     def spying(program):
@@ -63,28 +64,42 @@ def test_each_device_holds_its_shard_of_both_batches(count, monkeypatch):
         assert len(leaf.devices()) == count
 
 
+def hosts(results, *arguments):
+    """A process for each list of arguments."""
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        address = f"distributed.coordinator=127.0.0.1:{free.getsockname()[1]}"
+    keys, environment = [address, "distributed.processes=2"], os.environ | {"XLA_FLAGS": ""}
+    return [
+        start(results, *keys, f"distributed.process_id={i}", *own, env=environment)
+        for i, own in enumerate(arguments)
+    ]
+
+
+@pytest.mark.parametrize("failing", [0, 1])
+def test_when_one_host_fails_the_other_stops_and_says_why(tmp_path, failing):
+    faults = ["late" if i == failing else "none" for i in (0, 1)]
+    processes = hosts(
+        tmp_path, *(["problem=stateful", f"problem.fault={f}", *FIXTURES] for f in faults)
+    )
+    finish(processes[failing], 1)
+    processes[1 - failing].wait(60)
+    assert re.search(
+        f"Process {failing} on .* a defect in the user's code", finish(processes[1 - failing], 1)
+    )
+
+
 def test_two_processes_match_one_through_an_interruption(tmp_path, train):
     run = ["problem=stateful", "problem.pause=0.05", "epochs=30", "precision=float64", *FIXTURES]
     results = tmp_path / "hosts"
 
-    def hosts():
-        with socket.create_server(("127.0.0.1", 0)) as free:
-            address = f"distributed.coordinator=127.0.0.1:{free.getsockname()[1]}"
-        environment = os.environ | {"XLA_FLAGS": ""}
-        keys = [address, "distributed.processes=2"]
-        return [
-            start(results, *keys, f"distributed.process_id={i}", *run, env=environment)
-            for i in (0, 1)
-        ]
-
-    leader, other = hosts()
+    leader, other = hosts(results, run, run)
     wait_until(
         lambda: any(p.read_text().count("\n") > 3 for p in results.glob("runs/*/*.csv")), leader
     )
     other.send_signal(signal.SIGTERM)  # one host's signal stops and saves all
     for process in (leader, other):
         finish(process, 128 + signal.SIGTERM)
-    outputs = [finish(process) for process in hosts()]
+    outputs = [finish(process) for process in hosts(results, run, run)]
     assert ["Resuming" in output for output in outputs] == [True, False]
     assert summary(only_run(results))["provenance"]["devices"] == 2
     assert len(list(results.glob("sweeps/*/table.md"))) == 1

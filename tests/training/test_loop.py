@@ -4,31 +4,11 @@ import pandas as pd
 import pytest
 
 import hessavg
-from hessavg.cli import components, configs
-from hessavg.cli.app import prepare_arguments
 from hessavg.sampling.cost import planned_eec
 from hessavg.sampling.rows import epoch_order, hessian_cycle
 from hessavg.training import pace
-from hessavg.training.loop import Trainer
 from tests.support import FIXTURES
-
-ROWS = 569
-
-
-def trainer_of(*overrides):
-    config = configs.of_overrides(prepare_arguments([*overrides, "precision=float64"]))
-    return Trainer(components.build_task(config))
-
-
-def complete(trainer, steps=10_000):
-    while not trainer.status:
-        trainer.advance(steps)
-    return pd.DataFrame(trainer.position.history).drop(columns="seconds")
-
-
-def row_gradients(data, w, rows):
-    signed = (data["labels"][:, None] * data["features"])[rows]
-    return w / ROWS - signed / (1 + np.exp(signed @ w))[:, None]
+from tests.training.helpers import ROWS, complete, row_gradients, trainer_of
 
 
 def hessian_diagonal(data, w, rows):
@@ -118,7 +98,7 @@ def test_the_counted_cost_is_the_planned_cost(overrides):
     )
 
 
-def test_a_new_seed_or_step_size_compiles_nothing(train):
+def test_a_new_seed_step_size_or_other_number_compiles_nothing(train):
     compilations = []
 
     def listen(event, _, **__):
@@ -130,7 +110,11 @@ def test_a_new_seed_or_step_size_compiles_nothing(train):
         train("epochs=2", "optimizer.damping=0.123")
         first = len(compilations)
         train(
-            "-m", "epochs=3", "optimizer.damping=0.123", "seed=1,2", "optimizer.learning_rate=0.02"
+            "-m",
+            "epochs=3",
+            "optimizer.damping=0.2,0.3",
+            "seed=1,2",
+            "optimizer.learning_rate=0.02",
         )
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)

@@ -1,5 +1,6 @@
 import json
 import struct
+from types import SimpleNamespace
 
 import pytest
 import wandb
@@ -84,7 +85,7 @@ def test_a_sweep_leaves_a_run_for_each_job_and_the_dashboard_names_what_they_log
         {"suboptimality"} < {y for panel in plots for y in panel.y} < logged[0]["history"][0].keys()
     )
     with pytest.raises(InputError, match="wandb login"):
-        dashboard.save(workspace)
+        dashboard.save(workspace, tmp_path)
 
 
 def test_diverged_and_failed_runs_are_marked(train):
@@ -135,3 +136,72 @@ def test_a_fault_in_wandb_loses_nothing(train, monkeypatch, broken):
     result = train("epochs=2", OFFLINE)
     assert "out of order" in result.output
     assert (result.summary["status"], len(result.metrics)) == ("finished", 3)
+
+
+@pytest.fixture
+def service(monkeypatch):
+    """Stands in for W&B's service, and notes what reaches it."""
+    seen = SimpleNamespace(opened=[], runs={}, fault=None)
+
+    def init(*, mode, settings, id=None, group=None, **_):
+        seen.opened.append(mode)
+        if mode == "online" and seen.fault == "init":
+            raise TimeoutError("Run initialization has timed out")
+
+        def finish(**_):
+            if mode == "online" and seen.fault == "finish" and settings.finish_timeout_raises:
+                raise TimeoutError("Timed out finishing run.")
+
+        def ignore(*_, **__):
+            pass
+
+        run = SimpleNamespace(offline=mode == "offline", step=0, summary={}, tags=(), group=group)
+        vars(run).update(entity="e", project="p", finish=finish)
+        vars(run).update(log=ignore, define_metric=ignore, update=ignore)
+        seen.runs[id] = run
+        return run
+
+    def runs(_, filters):
+        return [seen.runs[name] for name in filters["name"]["$in"]]
+
+    monkeypatch.setattr(wandb, "login", lambda **_: True)
+    monkeypatch.setattr(wandb, "init", init)
+    monkeypatch.setattr(wandb, "Api", lambda **_: SimpleNamespace(runs=runs))
+    monkeypatch.setattr("hessavg.study.sweep.log_sweep", lambda *_: None)
+    return seen
+
+
+@pytest.mark.parametrize("fault", ["init", "finish"])
+def test_a_service_that_is_down_is_waited_for_once_and_gets_the_runs_later(train, service, fault):
+    sweep = ("-m", "seed=0,1,2", "epochs=1", "wandb.mode=online")
+    service.fault = fault
+    assert train(*sweep).output.count("W&B is not available") == 1
+    assert service.opened.count("online") == 1
+    service.fault, service.opened = None, []
+    for _ in range(2):
+        train(*sweep)
+    assert service.opened == ["online"] * 3
+
+
+def test_force_takes_the_old_run_out_of_its_group(train, service):
+    for force in ("false", "true"):
+        train("epochs=1", "wandb.mode=online", f"force={force}")
+    old, new = service.runs.values()
+    assert old.group == "superseded" != new.group
+
+
+def test_the_dashboard_is_updated_in_place(train, service, tmp_path, monkeypatch):
+    views = {}
+
+    def save(workspace):
+        address = next((a for a, view in views.items() if view is workspace), f"view {len(views)}")
+        views[address] = workspace
+        return SimpleNamespace(url=address)
+
+    monkeypatch.setattr(dashboard.workspaces.Workspace, "save", save)
+    monkeypatch.setattr(dashboard.workspaces.Workspace, "from_url", views.__getitem__)
+    for held_out in (0, 50):
+        train("epochs=1", f"problem.n_test={held_out}")
+        dashboard.save(dashboard.build(tmp_path / "results", "team", "project"), tmp_path)
+    (view,) = views.values()
+    assert "test_accuracy" in [panel.title for panel in view.sections[0].panels]

@@ -1,122 +1,203 @@
-"""A verdict on each claim of the paper, by a stated rule."""
+"""A verdict on each claim of the paper, from paired differences over seeds."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
+from hessavg.report.intervals import Interval
 from hessavg.report.paper.experiments import Claim, Experiment
 from hessavg.report.paper.grid import Cell, Grid, best, best_of_each_method, grouped
 
-HOLDS, FAILS, UNTESTED = "holds", "does not hold", "not tested at this scale"
+SUPPORTED, CONTRADICTED, UNDECIDED, NOT_RUN = "supported", "contradicted", "undecided", "not run"
+WORDS = (SUPPORTED, CONTRADICTED, UNDECIDED, NOT_RUN)
 
 _EXAMPLES = 3
 
 
 class Verdict(NamedTuple):
+    """`notes` say what other definitions and reduced runs show. They decide nothing."""
+
     claim: str
     where: str
     verdict: str
     rule: str
     evidence: str
+    notes: tuple[str, ...]
 
 
 class Finding(NamedTuple):
-    holds: bool
+    verdict: str
     evidence: str
 
 
 def verdicts(experiment: Experiment, grids: Mapping[str, Grid]) -> Iterator[Verdict]:
-    """A reduced run never decides a claim; what it shows is added to the evidence."""
+    """A claim is judged on the first part that has its runs and the published definitions."""
     for claim in experiment.claims:
-        own = [grids[name] for name in claim.parts or [part.name for part in experiment.parts]]
-        hints = [
-            f" In the reduced run it {verdict}: {evidence}"
-            for verdict, evidence in (judge(claim, grid) for grid in own if grid.part.reduced)
-            if verdict != UNTESTED
-        ]
+        deciding, notes = None, []
+        for name in claim.parts or [part.name for part in experiment.parts]:
+            part, finding = grids[name].part, judge(claim, grids[name])
+            if finding.verdict == NOT_RUN:
+                continue
+            if part.is_as_published:
+                deciding = deciding or finding
+            else:
+                setting = "In a reduced run" if part.reduced else "Under the stated definitions"
+                notes.append(f"{setting}, it would be {finding.verdict}: {finding.evidence}")
+        verdict, evidence = deciding or _MISSING
         each = f" For each {' and '.join(claim.by).replace('_', ' ')}." if claim.by else ""
         rule = RULES[claim.rule][1].format(claim=claim) + each
-        for grid in (grid for grid in own if not grid.part.reduced):
-            verdict, evidence = judge(claim, grid)
-            yield Verdict(claim.text, grid.part.title, verdict, rule, evidence + "".join(hints))
+        yield Verdict(claim.text, claim.where, verdict, rule, evidence, tuple(notes))
 
 
-def judge(claim: Claim, grid: Grid) -> tuple[str, str]:
+_MISSING = Finding(
+    NOT_RUN, "Runs that it needs have not been made, at the paper's scale and hardware."
+)
+
+
+def judge(claim: Claim, grid: Grid) -> Finding:
     a, b = grid.select(claim.a), grid.select(claim.b) if claim.b else []
-    if not a or (claim.b and not b) or not all(cell.complete for cell in a + b):
-        return UNTESTED, "Runs that it needs are missing."
+    if not a or (claim.b and not b) or not all(cell.seeds.runs for cell in a + b):
+        return _MISSING
     kinds = {run.summary["provenance"]["device_kind"] for cell in a for run in cell.seeds.runs}
     if claim.needs_gpu and "cpu" in kinds:
-        return UNTESTED, "The runs were not made on a GPU."
-    others = grouped(b, claim.by)
+        return _MISSING
+    rule, others = RULES[claim.rule][0], grouped(b, claim.by)
     findings = [
-        RULES[claim.rule][0](claim, cells, others.get(key, []))
-        for key, cells in grouped(a, claim.by).items()
+        rule(claim, cells, others.get(key, [])) for key, cells in grouped(a, claim.by).items()
     ]
-    failures = [finding for finding in findings if not finding.holds]
-    shown = [finding.evidence for finding in failures or findings]
-    count = f"Met in {len(findings) - len(failures)} of {len(findings)} cases. " if claim.by else ""
+    verdict, evidence = _all_of(findings)
+    if len(findings) > 1:
+        counts = {word: sum(f.verdict == word for f in findings) for word in WORDS}
+        tally = ", ".join(f"{count} {word}" for word, count in counts.items() if count)
+        evidence = f"Of {len(findings)} cases, {tally}. {evidence}"
+    return Finding(verdict, f"{evidence}.")
+
+
+def _all_of(findings: Iterable[Finding]) -> Finding:
+    """One contradiction contradicts the whole, and support needs every part."""
+    findings = list(findings)
+    verdict = next(
+        w for w in (CONTRADICTED, UNDECIDED, SUPPORTED) if any(f.verdict == w for f in findings)
+    )
+    shown = [finding.evidence for finding in findings if finding.verdict == verdict]
     more = "; and others" if len(shown) > _EXAMPLES else ""
-    return FAILS if failures else HOLDS, f"{count}{'; '.join(shown[:_EXAMPLES])}{more}."
+    return Finding(verdict, "; ".join(shown[:_EXAMPLES]) + more)
 
 
-def _compare(claim: Claim, a: list[Cell], b: list[Cell]) -> Finding:
+def _excess(first: Cell, second: Cell) -> Interval:
+    """How much worse `first` is than `second`, on the seeds that both have.
+
+    A cell that diverges on every one of several seeds is infinitely worse than one that never does.
+    """
+    seeds = sorted(first.scores.keys() & second.scores.keys())
+    ours, theirs = ([cell.scores[seed] for seed in seeds] for cell in (first, second))
+    if all(map(math.isfinite, ours + theirs)):
+        return Interval.of_differences(ours, theirs)
+    gaps = {a - b for a, b in zip(ours, theirs, strict=True)}
+    if len(seeds) > 1 and gaps in ({math.inf}, {-math.inf}):
+        return Interval(*[gaps.pop()] * 3)
+    return Interval.of([])
+
+
+def _decide(supported: bool, contradicted: bool) -> str:
+    return SUPPORTED if supported else CONTRADICTED if contradicted else UNDECIDED
+
+
+def _better(claim: Claim, a: list[Cell], b: list[Cell]) -> Finding:
     ours, theirs = best(a), best(b)
-    spreads = [s for s in (ours.estimate.spread, theirs.estimate.spread) if not math.isnan(s)]
-    lead = theirs.score - ours.score  # NaN if both diverged
-    tie = not abs(lead) > max(spreads, default=0)
-    holds = math.isfinite(ours.score) and (claim.rule == "not_worse" if tie else lead > 0)
-    note = " (a tie)" if tie else "" if spreads or math.isinf(lead) else " (one seed)"
-    return Finding(holds, f"{_describe(ours)} against {_describe(theirs)}{note}")
+    wins = all(_excess(ours, rival).sign() < 0 for rival in best_of_each_method(b))
+    loses = all(_excess(own, theirs).sign() > 0 for own in best_of_each_method(a))
+    return Finding(_decide(wins, loses), _versus(ours, theirs))
 
 
-def _diverges(claim: Claim, a: list[Cell], b: list[Cell]) -> Finding:
-    wrong = [f"{_describe(cell)} is stable" for cell in a if cell.stable]
-    wrong += [f"{_describe(cell)} is not stable" for cell in b if not cell.stable]
-    count = f"{len(a) + len(b) - len(wrong)} of {len(a) + len(b)} cells behave so"
-    return Finding(not wrong, "; ".join([count, *wrong[:_EXAMPLES]]))
+def _each_better(claim: Claim, a: list[Cell], b: list[Cell]) -> Finding:
+    return _all_of(_better(claim, own, b) for own in grouped(a, ["method"]).values())
 
 
-def _larger_steps(claim: Claim, a: list[Cell], b: list[Cell]) -> Finding:
-    ours, theirs = (
-        max((cell.row.learning_rate for cell in cells if cell.stable), default=0)
-        for cells in (a, b)
-    )
-    return Finding(
-        ours > theirs, f"largest stable step size {ours or 'none'} against {theirs or 'none'}"
-    )
+def _keeps_up(ours: Cell, theirs: Cell, tolerance: float, either_way: bool) -> Finding:
+    excess, bound = _excess(ours, theirs), tolerance * abs(min(ours.score, theirs.score))
+    within = excess.is_within(bound) if either_way else excess.high <= bound
+    return Finding(_decide(within, excess.low > bound), _versus(ours, theirs))
+
+
+def _not_worse(claim: Claim, a: list[Cell], b: list[Cell]) -> Finding:
+    return _keeps_up(best(a), best(b), claim.tolerance, either_way=False)
 
 
 def _close(claim: Claim, a: list[Cell], b: list[Cell]) -> Finding:
     cells = a if claim.rule == "flat" else best_of_each_method(a)
-    first, *_, last = sorted(cells, key=lambda cell: cell.score)
-    holds = last.score - first.score <= claim.tolerance * abs(first.score)
-    return Finding(holds, f"from {_describe(first)} to {_describe(last)}")
+    first, *others = sorted(cells, key=lambda cell: cell.score)
+    return _all_of(_keeps_up(cell, first, claim.tolerance, either_way=True) for cell in others)
+
+
+def _diverges(claim: Claim, a: list[Cell], b: list[Cell]) -> Finding:
+    def finding(cell: Cell, should_be_stable: bool) -> Finding:
+        stable, count = sum(cell.stabilities), len(cell.stabilities)
+        as_claimed = stable if should_be_stable else count - stable
+        verdict = _decide(as_claimed == count > 1, as_claimed == 0 and count > 1)
+        return Finding(
+            verdict, f"{cell.row} ({cell.column.label}) is stable on {stable} of {count} seeds"
+        )
+
+    return _all_of([*(finding(cell, False) for cell in a), *(finding(cell, True) for cell in b)])
+
+
+def _larger_steps(claim: Claim, a: list[Cell], b: list[Cell]) -> Finding:
+    def largest(cells: list[Cell], on_seeds: Callable[[list[bool]], bool]) -> float:
+        return max((c.row.learning_rate for c in cells if on_seeds(c.stabilities)), default=0)
+
+    several = all(len(cell.stabilities) > 1 for cell in a + b)
+    larger, smaller = largest(a, all) > largest(b, any), largest(b, all) > largest(a, any)
+    ours, theirs = (largest(cells, all) or "none" for cells in (a, b))
+    evidence = f"the largest step size that is stable on every seed is {ours} against {theirs}"
+    return Finding(_decide(several and larger, several and smaller), evidence)
 
 
 def _near(claim: Claim, a: list[Cell], b: list[Cell]) -> Finding:
-    holds = all(abs(cell.score - claim.value) <= claim.tolerance for cell in a)
-    return Finding(holds, "; ".join(map(_describe, a)))
+    def finding(cell: Cell) -> Finding:
+        values = [score for score in cell.scores.values() if math.isfinite(score)]
+        gap = Interval.of([value - claim.value for value in values])
+        is_near = gap.is_within(claim.tolerance) and len(values) == len(cell.scores)
+        verdict = _decide(is_near, gap.sign(claim.tolerance) != 0)
+        return Finding(verdict, f"{cell.row} gives {Interval.of(values).text('.3g')}")
+
+    return _all_of(map(finding, a))
+
+
+def _versus(ours: Cell, theirs: Cell) -> str:
+    excess = _excess(ours, theirs)
+    seeds = len(ours.scores.keys() & theirs.scores.keys())
+    if ours.column.maximize:
+        excess = Interval(-excess.mean, -excess.high, -excess.low)
+    gap = f", a difference of {excess.text('.2g')}" if math.isfinite(excess.low) else ""
+    return (
+        f"{_describe(ours)} against {_describe(theirs)}{gap}, on {seeds} seed{'s' * (seeds != 1)}"
+    )
 
 
 def _describe(cell: Cell) -> str:
-    value = "diverged" if math.isinf(cell.score) else cell.estimate.text()
-    return f"{value} ({cell.row}, {cell.column.label})"
+    value = "diverged" if math.isinf(cell.score) else f"{cell.estimate.mean:.4g}"
+    return f"{value} ({cell.row}; {cell.column.label})"
 
 
-_STABLE = "A cell is stable if every seed finishes better than it began."
+_PAIRED = "the 95% interval of the differences, seed by seed,"
+_STABLE = "A run is stable if it finishes better than it began."
 RULES: dict[str, tuple[Callable[[Claim, list[Cell], list[Cell]], Finding], str]] = {
-    "better": (_compare, "The first side's best cell leads by more than the larger spread."),
+    "better": (_better, f"Against each rival at its best setting, {_PAIRED} excludes zero."),
+    "each_better": (_each_better, f"For each method against each rival, {_PAIRED} excludes zero."),
     "not_worse": (
-        _compare,
-        "The first side's best cell leads, or trails within the larger spread.",
+        _not_worse,
+        f"Between the best settings, {_PAIRED} rules out a loss of {{claim.tolerance:.1%}}.",
     ),
-    "diverges": (
-        _diverges,
-        f"The cells named as diverging are unstable, the rest stable. {_STABLE}",
+    "close": (
+        _close,
+        f"From each method to the best, {_PAIRED} lies within {{claim.tolerance:.0%}}.",
     ),
-    "larger_steps": (_larger_steps, f"The largest stable step size is larger. {_STABLE}"),
-    "close": (_close, "Each method's best cell is within {claim.tolerance:.0%} of the best."),
-    "flat": (_close, "Every cell is within {claim.tolerance:.0%} of the best."),
-    "near": (_near, "The mean over seeds is within {claim.tolerance} of {claim.value}."),
+    "flat": (_close, f"From each cell to the best, {_PAIRED} lies within {{claim.tolerance:.0%}}."),
+    "diverges": (_diverges, f"Each cell behaves as claimed on all of several seeds. {_STABLE}"),
+    "larger_steps": (
+        _larger_steps,
+        f"The largest stable step size is larger on every seed. {_STABLE}",
+    ),
+    "near": (_near, "The 95% interval over seeds lies within {claim.tolerance} of {claim.value}."),
 }

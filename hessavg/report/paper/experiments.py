@@ -2,11 +2,12 @@
 
 import functools
 from collections.abc import Iterator
-from importlib import resources
 from typing import Any, Literal
 
 import pydantic
 import yaml
+
+from hessavg.files import packaged_folder
 
 Settings = dict[str, Any]
 Field = Literal["method", "learning_rate", "rank", "column"]
@@ -30,11 +31,20 @@ class Rows(_Model):
 
 
 class Column(_Model):
+    """What a table shows of each run.
+
+    Attributes:
+        beside: It has no published values, and a cell wherever the column before it has one.
+        wrong_share: The share of the test rows that the published metric counts as wholly wrong.
+    """
+
     label: str
     settings: Settings = {}
     metric: str = "objective"
     statistic: Statistic = "final"
     parameters: int = 0  # for the planned cost of dense Hessians and exact diagonals
+    beside: bool = False
+    wrong_share: float = 0.0
 
     @property
     def maximize(self) -> bool:
@@ -48,6 +58,7 @@ class Part(_Model):
         rows, methods: In place of the experiment's.
         scale: The SCALE that runs it; None for all.
         reduced: Smaller than the paper's, so never shown beside published values.
+        stated: It follows the paper's text, where the published numbers follow the authors' code.
         tune: Only the best step size of each method gets more than the first seed.
         alone: It measures time, so its runs never share the machine.
         ranks: Keeps only these ranks of the experiment's rows.
@@ -65,11 +76,16 @@ class Part(_Model):
     methods: dict[str, Settings] = {}
     scale: Literal["cpu", "paper"] | None = None
     reduced: bool = False
+    stated: bool = False
     tune: bool = False
     alone: bool = False
     show_cost: bool = False
     ranks: list[int] | None = None
     style: str = ".2f"
+
+    @property
+    def is_as_published(self) -> bool:
+        return not (self.reduced or self.stated)
 
 
 class PanelSpec(_Model):
@@ -93,7 +109,10 @@ class Claim(_Model):
     """A rule on the cells `a` and `b`, which must hold for each combination of the fields `by`."""
 
     text: str
-    rule: Literal["better", "not_worse", "diverges", "larger_steps", "close", "flat", "near"]
+    where: str
+    rule: Literal[
+        "better", "each_better", "not_worse", "diverges", "larger_steps", "close", "flat", "near"
+    ]
     a: Selector
     b: Selector | None = None
     by: list[Field] = []
@@ -103,15 +122,25 @@ class Claim(_Model):
     parts: list[str] | None = None  # by default, all of the experiment's
 
 
+class Cause(_Model):
+    """Why these cells differ from the published ones: `shown` by evidence, or only a lead."""
+
+    cells: Selector
+    shown: bool
+    text: str
+
+
 class Experiment(_Model):
     name: str
     title: str
+    about: str = ""
     methods: dict[str, Settings] = {}
     rows: list[Rows] = []
     published_ranking: list[tuple[str, float, str]] = []
     parts: list[Part] = []
     figures: list[FigureSpec] = []
     claims: list[Claim] = []
+    causes: list[Cause] = []
 
     def part_names(self) -> Iterator[str]:
         """Its own parts, and those that its figures draw."""
@@ -136,7 +165,7 @@ _NAMES = (
 
 @functools.cache
 def load_experiments() -> dict[str, Experiment]:
-    folder = resources.files("hessavg") / "experiments"
+    folder = packaged_folder("experiments")
     return {
         name: Experiment(name=name, **yaml.safe_load((folder / f"{name}.yaml").read_bytes()))
         for name in _NAMES

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from hessavg.report.curves import EEC_LABEL, Line, Panel
+from hessavg.report.curves import EEC_LABEL, Line, Panel, metric_label
 from hessavg.report.paper.experiments import FigureSpec, PanelSpec
 from hessavg.report.paper.grid import Grid, best_of_each_method, grouped
 from hessavg.report.seeds import Curve
@@ -33,8 +33,8 @@ def _curves(spec: PanelSpec, grid: Grid) -> Panel:
             lines.append(Line(label, cell.settings["optimizer"], curve))
     return Panel(
         grid.part.title + ("" if len(grid.part.columns) == 1 else f": {column.label}"),
-        EEC_LABEL if spec.axis == "eec" else spec.axis,
-        f"{column.metric} (mean and range over seeds)",
+        EEC_LABEL if spec.axis == "eec" else "steps",
+        f"{metric_label(column.metric)}\n(mean and range over seeds)",
         lines,
         log_x=spec.log_x,
         log_y=not column.maximize,

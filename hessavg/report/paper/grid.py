@@ -40,8 +40,22 @@ class Cell:
 
     @functools.cached_property
     def seeds(self) -> Seeds:
-        keys = map(record_key, self.wanted())
-        return Seeds([self.records[key] for key in keys if key in self.records])
+        return Seeds(list(self._runs.values()))
+
+    @functools.cached_property
+    def _runs(self) -> dict[int, Run]:
+        keys = {settings["seed"]: record_key(settings) for settings in self.wanted()}
+        return {seed: self.records[key] for seed, key in keys.items() if key in self.records}
+
+    @functools.cached_property
+    def scores(self) -> dict[int, float]:
+        """By seed. Lower is better, and a run that diverged has infinity."""
+
+        def score(run: Run) -> float:
+            value = statistic(run, self.column) if run.status == "finished" else None
+            return math.inf if value is None else -value if self.column.maximize else value
+
+        return {seed: score(run) for seed, run in self._runs.items()}
 
     @functools.cached_property
     def estimate(self) -> Estimate:
@@ -52,14 +66,14 @@ class Cell:
         return len(self.seeds.runs) == len(self.seed_values)
 
     @property
-    def stable(self) -> bool:
-        """No seed diverged, or ended worse than it began."""
+    def stabilities(self) -> list[bool]:
+        """For each run, whether it finished, and better than it began."""
 
         def improved(run: Run) -> bool:
             first, *_, last = run.columns[self.column.metric]
             return last > first if self.column.maximize else last < first
 
-        return all(run.status == "finished" and improved(run) for run in self.seeds.runs)
+        return [run.status == "finished" and improved(run) for run in self.seeds.runs]
 
     @property
     def score(self) -> float:
@@ -67,6 +81,9 @@ class Cell:
         if self.seeds.count("diverged") or math.isnan(self.estimate.mean):
             return math.inf
         return -self.estimate.mean if self.column.maximize else self.estimate.mean
+
+    def matches(self, selector: Selector) -> bool:
+        return all(self.field(name) in among for name, among in selector.items())
 
     def field(self, name: str) -> Any:
         return self.column.label if name == "column" else getattr(self.row, name)
@@ -92,7 +109,7 @@ class Grid:
         return any(cell.seeds.runs for cell in self.cells)
 
     def select(self, selector: Selector) -> list[Cell]:
-        return [c for c in self.cells if all(c.field(f) in among for f, among in selector.items())]
+        return [cell for cell in self.cells if cell.matches(selector)]
 
     def wanted(self) -> dict[str, Settings]:
         """The settings of its runs by their record's key. Columns may share a run."""
@@ -125,11 +142,14 @@ def _expand(rows: Rows, part: Part) -> Iterator[tuple[Row, Column, str | None]]:
     for rate, (place, rank) in itertools.product(rates, enumerate(ranks)):
         if rank and part.ranks and rank not in part.ranks:
             continue
-        for index, column in enumerate(part.columns):
-            value = rows.published[index] if rows.published else None
-            value = value[place] if isinstance(value, list) else value
+        published, value = iter(rows.published or ()), None
+        for column in part.columns:
+            if not column.beside:
+                entry = next(published, None)
+                value = entry[place] if isinstance(entry, list) else entry
             if value or not rows.published:
-                yield Row(rows.method, rows.epochs, rate, rank), column, value
+                row = Row(rows.method, rows.epochs, rate, rank)
+                yield row, column, None if column.beside else value
 
 
 def _settings(experiment: Experiment, part: Part, row: Row, column: Column) -> Settings:
@@ -146,6 +166,7 @@ def _settings(experiment: Experiment, part: Part, row: Row, column: Column) -> S
 def _tuned(cells: list[Cell]) -> list[Cell]:
     """All cells get the first seed; once that is in, each method's best one gets the others."""
     first = [dataclasses.replace(cell, seed_values=cell.seed_values[:1]) for cell in cells]
-    groups = grouped(first, ["method", "column"]).values()
-    winners = [best(group) for group in groups if all(cell.complete for cell in group)]
-    return [full if trial in winners else trial for full, trial in zip(cells, first, strict=True)]
+    groups = grouped((c for c in first if not c.column.beside), ["method", "column"]).values()
+    winners = [best(group).settings for group in groups if all(cell.complete for cell in group)]
+    pairs = zip(cells, first, strict=True)
+    return [full if trial.settings in winners else trial for full, trial in pairs]

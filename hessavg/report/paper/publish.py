@@ -1,73 +1,155 @@
 """Writes the paper's tables, figures and page from the records of a results folder."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import dataclasses
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-
-import pandas as pd
+from typing import Any
 
 from hessavg.files import write_bytes, write_text
-from hessavg.report import curves
-from hessavg.report.page import Picture, Section, render_page
-from hessavg.report.paper import claims, figures, tables
+from hessavg.report import curves, page
+from hessavg.report.page import Block, Columns, Finding, Fold, Link, Picture, Section, Text
+from hessavg.report.paper import cells, claims, figures, summary, tables
 from hessavg.report.paper.experiments import Experiment, load_experiments
 from hessavg.report.paper.grid import Grid, all_grids
-from hessavg.report.table import csv_text
+from hessavg.report.seeds import origins
+from hessavg.report.table import Table, csv_text
 from hessavg.store.runs import Run
 
-TITLE = "Hessian-averaged Newton methods: the paper's results, recomputed"
+TITLE = "Does the paper reproduce?"
+
+_SUITE = "comparisons/suite/report.html"
+_ABOUT = (
+    "The paper is O'Leary-Roseberry and Bollapragada, Fast Unconstrained Optimization via Hessian "
+    "Averaging and Adaptive Gradient Sampling Methods, 2024. Its values are always labelled as "
+    "published; all others were computed by hessavg. α is the step size, and a.g. is adaptive "
+    "gradient sampling."
+)
+_VERDICTS = (
+    "A claim is judged under the definitions behind the published numbers, from differences taken "
+    "seed by seed. It is undecided where their 95% interval allows both answers, or where there is "
+    "only one seed. A reduced run decides nothing. Open a claim to see its evidence and its rule."
+)
 
 
 def publish(results_dir: Path, records: Mapping[str, Run], gaps: Sequence[str]) -> None:
-    experiments = load_experiments().values()
-    grids = all_grids(experiments, records)
-    for grid in grids.values():
+    report, folder = Report(records), results_dir / "tables"
+    for grid in report.grids.values():
         for name, table in tables.tables(grid).items():
-            write_text(results_dir / "tables" / f"{name}.md", table.markdown())
-            write_text(results_dir / "tables" / f"{name}.tex", table.latex())
-        write_text(results_dir / "tables" / f"{grid.part.name}.csv", csv_text(tables.numbers(grid)))
-    sections, verdicts = contents(records, results_dir / "figures")
-    write_text(results_dir / "tables" / "claims.csv", csv_text(pd.DataFrame(verdicts)))
-    write_text(results_dir / "report.html", render_page(TITLE, sections, verdicts, gaps))
+            write_text(folder / f"{name}.md", table.markdown())
+            write_text(folder / f"{name}.tex", table.latex())
+        write_text(folder / f"{grid.part.name}.csv", csv_text(tables.numbers(grid)))
+    write_text(folder / "claims.csv", csv_text(list(map(_claim_record, report.all_verdicts))))
+    write_text(folder / "cells.csv", csv_text([cell._asdict() for cell in report.all_cells]))
+    for name, figure in report.figures().items():
+        for kind in ("png", "pdf"):
+            write_bytes(results_dir / "figures" / f"{name}.{kind}", curves.render(figure, kind))
+    opening = [*report.opening(results_dir), *(Text(gap, "note") for gap in gaps)]
+    write_text(results_dir / "report.html", page.render_page(TITLE, opening, report.sections()))
 
 
-def contents(
-    records: Mapping[str, Run], figures_dir: Path | None = None
-) -> tuple[list[Section], list[claims.Verdict]]:
-    """The page's sections and verdicts. Given a folder, the figures are also saved there."""
-    experiments = load_experiments().values()
-    grids = all_grids(experiments, records)
-    sections = [_section(experiment, grids, figures_dir) for experiment in experiments]
-    return sections, [v for experiment in experiments for v in claims.verdicts(experiment, grids)]
+class Report:
+    """What the records say of each experiment."""
 
+    def __init__(self, records: Mapping[str, Run]) -> None:
+        self._experiments = list(load_experiments().values())
+        self.grids = all_grids(self._experiments, records)
+        self._verdicts = {e.name: list(claims.verdicts(e, self.grids)) for e in self._experiments}
+        self._cells = {e.name: list(cells.statuses(e, self.grids)) for e in self._experiments}
+        self.all_verdicts = [verdict for own in self._verdicts.values() for verdict in own]
+        self.all_cells = [cell for own in self._cells.values() for cell in own]
 
-def _section(
-    experiment: Experiment, grids: Mapping[str, Grid], figures_dir: Path | None
-) -> Section:
-    section = Section(experiment.title)
-    own = [grids[part.name] for part in experiment.parts]
-    for grid in sorted(own, key=lambda grid: not grid.started):
-        section.tables += tables.tables(grid).values()
-        section.targets += tables.targets(grid)
-    for spec in experiment.figures:
-        if not (panels := figures.panels(spec, grids)):
-            section.notes.append(f"The figure {spec.name} is not drawn: its runs are missing.")
-            continue
-        figure = curves.draw(panels)
-        png = curves.render(figure, "png")
-        section.pictures.append(Picture(spec.caption, png))
-        if figures_dir:
-            write_bytes(figures_dir / f"{spec.name}.png", png)
-            write_bytes(figures_dir / f"{spec.name}.pdf", curves.render(figure, "pdf"))
-    section.notes += _origins(run for grid in own for c in grid.cells for run in c.seeds.runs)
-    return section
+    def figures(self) -> dict[str, Any]:
+        """Those for which there are runs, by file name."""
+        drawn = {"agreement": summary.agreement_figure(self.all_cells)}
+        for spec in (spec for experiment in self._experiments for spec in experiment.figures):
+            if panels := figures.panels(spec, self.grids):
+                drawn[spec.name] = curves.draw(panels)
+        return {name: figure for name, figure in drawn.items() if figure}
 
+    def opening(self, results_dir: Path) -> list[Block]:
+        figure = summary.agreement_figure(self.all_cells)
+        png = curves.render(figure, "png") if figure else None
+        blocks = summary.opening(self.all_cells, self.all_verdicts, png)
+        if (results_dir / _SUITE).exists():
+            blocks.append(
+                Link("Which optimizer is best at equal cost? See the comparison.", _SUITE)
+            )
+        how = (_ABOUT, cells.RULE, _VERDICTS, page.EEC_NOTE)
+        return [*blocks, Fold("How to read this page", [Text(text) for text in how])]
 
-def _origins(runs: Iterable[Run]) -> list[str]:
-    made = (run.summary["provenance"] for run in runs)
-    return sorted(
-        {
-            f"Computed on {p['device_kind']} with hessavg {p['versions']['hessavg']} (algorithm "
-            f"version {p['algorithm_version']}) and JAX {p['versions']['jax']}."
-            for p in made
+    def sections(self) -> list[Section]:
+        return [self._section(experiment) for experiment in self._experiments if experiment.parts]
+
+    def _section(self, experiment: Experiment) -> Section:
+        found, verdicts = self._cells[experiment.name], self._verdicts[experiment.name]
+        own = [self.grids[part.name] for part in experiment.parts]
+        blocks: list[Block] = [Text(f"{experiment.about} {summary.finding(found, verdicts)}")]
+        for verdict in verdicts:
+            details = [
+                f"{verdict.where}. {verdict.evidence}",
+                *verdict.notes,
+                f"Rule: {verdict.rule}",
+            ]
+            blocks.append(Finding(verdict.verdict, verdict.claim, details))
+        blocks += self._pictures(experiment)
+        blocks += [Text(line, "small") for grid in own if (line := _not_run(grid))]
+        shown = [
+            _with_runs(t) for grid in own if grid.started for t in tables.tables(grid).values()
+        ]
+        targets = [table for grid in own for table in tables.targets(grid)]
+        made = origins(run for grid in own for cell in grid.cells for run in cell.seeds.runs)
+        folds: dict[str, Sequence[Block]] = {
+            "Tables": [*shown, *(Text(sentence, "small") for sentence in made)],
+            "Cells that differ from the published ones": _differences(found),
+            "The cost of reaching a common target": targets,
         }
+        blocks += [Fold(title, inside) for title, inside in folds.items() if inside]
+        return Section(experiment.title, blocks)
+
+    def _pictures(self, experiment: Experiment) -> list[Block]:
+        """The figures that draw its parts, a picture a panel, so that they stack on a phone."""
+        names, blocks = {part.name for part in experiment.parts}, list[Block]()
+        for spec in (spec for other in self._experiments for spec in other.figures):
+            if spec.panels[0].part in names and (panels := figures.panels(spec, self.grids)):
+                pictures = [Picture("", curves.render(curves.draw([p]), "png")) for p in panels]
+                blocks += [
+                    Columns([[picture] for picture in pictures]),
+                    Text(spec.caption, "small"),
+                ]
+        return blocks
+
+
+def _claim_record(verdict: claims.Verdict) -> dict[str, str]:
+    record = verdict._asdict()
+    record["evidence"] = " ".join([verdict.evidence, *record.pop("notes")])
+    return record
+
+
+def _not_run(grid: Grid) -> str:
+    absent = sum(not cell.seeds.runs for cell in grid.cells if not cell.column.beside)
+    short = sum(
+        bool(cell.seeds.runs) and not cell.complete for cell in grid.cells if not cell.column.beside
     )
+    lacks = [f"{absent} cells are not run"] * bool(absent) + [f"{short} cells lack seeds"] * bool(
+        short
+    )
+    scale = f" SCALE={grid.part.scale}" if grid.part.scale else ""
+    command = f"make tables{scale} ONLY={grid.experiment.name}"
+    return f"{grid.part.title}: {' and '.join(lacks)}. To run them: {command}" if lacks else ""
+
+
+def _with_runs(table: Table) -> Table:
+    """Without the rows in which nothing was run."""
+    ours = [i for i, name in enumerate(table.header) if name.endswith(")") and "E.E.C." not in name]
+    rows = [row for row in table.rows if any(row[i] not in ("", "not run") for i in ours)]
+    return dataclasses.replace(table, rows=rows)
+
+
+def _differences(found: Sequence[cells.CellStatus]) -> list[Block]:
+    rows = [
+        [cell.cell, cell.published, str(cell.reproduced), cell.status, cell.cause]
+        for cell in found
+        if cell.status in (cells.EXPLAINED, cells.OPEN)
+    ]
+    header = ["cell", "published", "reproduced", "status", "cause"]
+    return [Table("Explained and open cells", cells.RULE, header, rows)] if rows else []

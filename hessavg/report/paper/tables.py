@@ -1,10 +1,13 @@
 """The tables of a part, in the paper's layout, and the numbers behind them."""
 
 import itertools
+from typing import Any
 
 import pandas as pd
 
 from hessavg.report.comparison import target_table
+from hessavg.report.paper.cells import corrected
+from hessavg.report.paper.experiments import Column
 from hessavg.report.paper.grid import Cell, Grid, Row, best_of_each_method, grouped
 from hessavg.report.paper.statistics import LABELS
 from hessavg.report.table import Table
@@ -19,9 +22,9 @@ def tables(grid: Grid) -> dict[str, Table]:
     return {name: _by_column(grid)}
 
 
-def numbers(grid: Grid) -> pd.DataFrame:
+def numbers(grid: Grid) -> list[dict[str, Any]]:
     ranked = {(m, rate): value for m, rate, value in reversed(grid.experiment.published_ranking)}
-    return pd.DataFrame(
+    frame = pd.DataFrame(
         {
             **cell.row._asdict(),
             **({"eec_formula": _formula(cell)} if grid.part.show_cost else {}),
@@ -38,7 +41,8 @@ def numbers(grid: Grid) -> pd.DataFrame:
             "published": cell.published or ranked.get((cell.row.method, cell.row.learning_rate)),
         }
         for cell in grid.cells
-    ).convert_dtypes()
+    ).convert_dtypes()  # a column of whole numbers is written without a decimal point
+    return frame.astype(object).where(frame.notna(), None).to_dict("records")
 
 
 def targets(grid: Grid) -> list[Table]:
@@ -46,7 +50,8 @@ def targets(grid: Grid) -> list[Table]:
     found = []
     for cells in grouped(grid.cells, ["column"]).values():
         column = cells[0].column
-        if column.statistic in ("final", "best") and all(cell.complete for cell in cells):
+        is_value = column.statistic in ("final", "best") and not column.beside
+        if is_value and all(cell.seeds.runs for cell in cells):
             methods = {str(cell.row): cell.seeds for cell in best_of_each_method(cells)}
             title = f"{grid.part.title}: {column.label}"
             found.append(target_table(title, methods, column.metric, column.maximize))
@@ -60,7 +65,8 @@ def _by_column(grid: Grid) -> Table:
     header = ["α" if field == "learning_rate" else field for field in fields]
     header += ["E.E.C. (formula)", "E.E.C. (counted)"] if part.show_cost else []
     for column in part.columns:
-        header += [f"{column.label} ({LABELS[column.statistic]})", *["published"] * published]
+        header.append(f"{column.label.removesuffix(', last')} ({LABELS[column.statistic]})")
+        header += ["published"] if published and not column.beside else []
     rows = []
     for cells in grouped(grid.cells, Row._fields).values():
         line = [_label(cells[0].field(field)) for field in fields]
@@ -70,8 +76,8 @@ def _by_column(grid: Grid) -> Table:
         for column in part.columns:
             cell = next((cell for cell in cells if cell.column == column), None)
             line.append(_ours(cell, part.style) if cell else "")
-            if published:
-                line.append(((cell and cell.published) or "").replace("diverged", "✗"))
+            if published and not column.beside:
+                line.append(_published(cell.published, column) if cell and cell.published else "")
         rows.append(line)
     return Table(part.title, _caption(grid), header, rows)
 
@@ -110,6 +116,11 @@ def _ours(cell: Cell, style: str) -> str:
     pieces += [f"✗ {diverged}/{have}"] if diverged else []
     pieces += [] if cell.complete else [f"{have} of {len(cell.seed_values)} seeds run"]
     return ", ".join(pieces)
+
+
+def _published(text: str, column: Column) -> str:
+    fixed = corrected(text, column)
+    return text.replace("diverged", "✗") if fixed is None else f"{text} (corrected: {fixed:.3f})"
 
 
 def _formula(cell: Cell) -> float:

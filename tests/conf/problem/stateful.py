@@ -1,5 +1,6 @@
 """A small problem with all that a checkpoint must hold: running statistics and dropout."""
 
+import os
 import time
 
 import jax
@@ -22,6 +23,11 @@ class Stateful(hessavg.Problem):
         x = batch.data["x"]
         kept = jax.random.bernoulli(batch.key, 0.9, x.shape)
         losses = ((x - x.mean(0)) * kept @ params["w"] - batch.data["y"]) ** 2
+        if self.fault == "kink" and batch.hessian:  # infinite curvature, at the first step
+            losses += (
+                jnp.abs(params["w"][0] - jax.lax.stop_gradient(params["w"][0]) + state["batches"])
+                ** 1.5
+            )
         state = {"mean": 0.9 * state["mean"] + 0.1 * x.mean(0), "batches": state["batches"] + 1}
         return (losses.mean() if self.fault == "mean" else losses), state
 
@@ -29,5 +35,7 @@ class Stateful(hessavg.Problem):
         time.sleep(self.pause)  # leaves a test the time to send a signal
         if self.fault == "late" and state["batches"] > 4:
             raise RuntimeError("a defect in the user's code")
+        if self.fault == "killed":
+            os.kill(os.getpid(), 9)
         own = {"running_mean": float(np.sum(state["mean"])), "batches": int(state["batches"])}
         return super().evaluate(params, state, average) | own

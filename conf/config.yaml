@@ -1,0 +1,54 @@
+defaults:
+  - problem: logreg
+  - optimizer: dan
+  - sampling: fixed
+  - override hydra/help: hessavg
+  - override hydra/launcher: auto
+  - override hydra/job_logging: none
+  - _self_
+
+# A problem's `recipe` gives its defaults for the keys below; the last argument is the fallback.
+seed: 0
+epochs: ${oc.select:problem.recipe.epochs,10}
+eval_every: ${oc.select:problem.recipe.eval_every,1}
+budget: null  # in E.E.C.; takes the place of epochs and eval_every
+marks: null  # the evaluations under a budget: 20
+validation: null  # the fraction of the training rows to hold out
+schedule:
+  milestones: ${oc.select:problem.recipe.schedule.milestones,${oc.create:[]}}
+  factor: ${oc.select:problem.recipe.schedule.factor,0.1}
+  shape: null  # linear or cosine decay to zero, in place of the milestones
+  warmup: null  # the fraction of the run spent rising from zero
+precision: ${oc.select:problem.recipe.precision,float32}
+micro_batch_size: ${oc.select:problem.recipe.micro_batch_size,512}
+divergence_factor: 1.0e+4
+
+devices: ${oc.select:problem.recipe.devices,1}
+distributed:
+  coordinator: null
+  processes: null
+  process_id: null
+
+data_dir: null
+results_dir: results
+cache_dir: ${results_dir}/cache
+checkpoint_seconds: 300
+force: false
+
+wandb:
+  mode: disabled
+  project: hessavg
+  entity: null
+
+hydra:
+  run:
+    dir: ${results_dir}/sweeps/${now:%Y-%m-%d_%H-%M-%S_%f}
+  sweep:
+    dir: ${results_dir}/sweeps/${now:%Y-%m-%d_%H-%M-%S_%f}
+    subdir: ""
+  output_subdir: null
+  job:
+    chdir: false
+  hydra_logging:
+    root:
+      level: WARNING

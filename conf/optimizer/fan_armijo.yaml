@@ -1,0 +1,18 @@
+# FAN with a line search. Use it with sampling=normtest.
+_target_: hessavg.fan
+learning_rate: null
+averaging: exponential
+b2: 0.5
+damping: 1.0e-4
+form: floor
+memory: 20
+update_every: 8
+warmup_steps: 0
+probe_chunk: null
+
+recipe:
+  hessian_batch: ${oc.select:problem.recipe.hessian_batch,cyclic}
+
+search:
+  source: Its line search finds the step size, so nothing is tuned.
+  fixed: {sampling: normtest}

@@ -1,0 +1,13 @@
+_target_: optax.lbfgs
+memory_size: 10
+
+harness:
+  extra_args: [value, grad, value_fn]
+  schedule: none
+  reuses_gradient: true
+
+recipe:
+  batch_size: 1073741824  # all rows
+
+search:
+  source: Its line search finds the step size, so nothing is tuned.

@@ -1,0 +1,18 @@
+_target_: hessavg.problems.quadratic.Quadratic
+noise: mask
+dimension: 100
+
+# An epoch is one step, and the noise is inversely proportional to the batch size.
+recipe:
+  epochs: 1000
+  eval_every: 10
+  precision: float64
+  batch_size: 1
+  hessian_batch: random
+  b2: 0.99
+  rank: exact
+  damping: {newton: 100.0}  # one noisy Hessian is nearly singular
+  learning_rate: {dan: 0.1, dan2: 0.1, adahessian: 0.1, fan: 0.01, newton: 0.01, adam: 0.01, sgd: 1.0e-5, nesterov: 1.0e-6}
+  geometric:
+    factor: 2
+    milestones: [0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9]

@@ -1,0 +1,140 @@
+title: Logistic regression
+about: >-
+  Four methods fit two data sets for 100 epochs. The published values follow the penalty and the
+  metric of the authors' code, not those of the text, so both are run.
+
+methods:
+  Dan: {optimizer: dan}
+  FAN: {optimizer: fan}
+  Newton: {optimizer: newton}
+  SGD: {optimizer: sgd}
+
+# null: the paper has no such cell. It gives no rank for Dan on ijcnn1.
+rows:
+  - {method: Dan, learning_rate: 0.1, rank: [1, 40], published: [["0.398", null], ["0.349", null], [diverged, "0.123"], [diverged, "0.072"]]}
+  - {method: Dan, learning_rate: 0.01, rank: [1, 40], published: [null, null, [diverged, "0.123"], [diverged, "0.078"]]}
+  - {method: Dan, learning_rate: 0.001, rank: [1, 40], published: [null, null, ["0.136", "0.137"], ["0.105", "0.102"]]}
+  - {method: FAN, learning_rate: 0.1, published: ["0.401", "0.349", "0.121", "0.071"]}
+  - {method: FAN, learning_rate: 0.01, published: [null, null, "0.123", "0.079"]}
+  - {method: FAN, learning_rate: 0.001, published: [null, null, "0.142", "0.111"]}
+  - {method: Newton, learning_rate: 0.1, published: ["0.405", "0.349", "0.132", "0.072"]}
+  - {method: Newton, learning_rate: 0.01, published: [null, null, "0.132", "0.072"]}
+  - {method: Newton, learning_rate: 0.001, published: [null, null, "0.150", "0.103"]}
+  - {method: SGD, learning_rate: 0.1, published: ["0.389", "0.349", "0.123", "0.092"]}
+  - {method: SGD, learning_rate: 0.01, published: [null, null, "0.145", "0.125"]}
+  - {method: SGD, learning_rate: 0.001, published: [null, null, "0.198", "0.201"]}
+
+parts:
+  - name: logistic_stated
+    title: Logistic regression, stated objective
+    stated: true
+    caption: >-
+      Mean loss + ‖w‖²/(2n) after 100 epochs, on 35,000 rows of ijcnn1 and 5,500 of mushrooms; a.g.
+      is geometric growth. The published values measure another quantity; see the released
+      definition.
+    seeds: [0, 1, 2, 3, 4]
+    style: .4f
+    seconds_per_eec: 1.5e-4
+    settings: {problem: logreg, problem.n_test: 0}
+    columns:
+      - {label: ijcnn1, metric: objective, parameters: 22, settings: &ijcnn1 {problem.dataset: ijcnn1, problem.n_train: 35000}}
+      - {label: ijcnn1 a.g., metric: objective, parameters: 22, settings: {<<: *ijcnn1, sampling: geometric}}
+      - {label: mushrooms, metric: objective, parameters: 112, settings: &stated {problem.dataset: mushrooms, problem.n_train: 5500}}
+      - {label: mushrooms a.g., metric: objective, parameters: 112, settings: {<<: *stated, sampling: geometric}}
+
+  - name: logistic_released
+    title: Logistic regression, released definition
+    caption: >-
+      Trained with ‖w‖²/(2 × batch size), the gradient batch as Hessian batch, frozen probes and
+      the average of |H|, on 35,000 rows of ijcnn1 and 7,311 of mushrooms. Shown is mean loss +
+      ‖w‖²/1024. The published ijcnn1 values match a loss that pairs every label with every row,
+      which is not run here.
+    seeds: [0, 1, 2, 3, 4]
+    style: .3f
+    seconds_per_eec: 1.0e-4
+    settings:
+      problem: logreg
+      problem.n_test: 0
+      problem.l2: batch
+      sampling.hessian_batch: shared
+      sampling.hessian_batch_size: null
+      optimizer.probes?: frozen
+      optimizer.form?: absolute
+    columns:
+      - {<<: &best {metric: published_objective, statistic: best}, label: ijcnn1, parameters: 22, settings: *ijcnn1}
+      - {<<: *best, label: ijcnn1 a.g., parameters: 22, settings: {<<: *ijcnn1, sampling: geometric}}
+      - {<<: *best, label: mushrooms, parameters: 112, settings: &released {problem.dataset: mushrooms, problem.n_train: 7311}}
+      - {<<: *best, label: mushrooms a.g., parameters: 112, settings: {<<: *released, sampling: geometric}}
+
+figures:
+  - name: logistic
+    caption: Each method on mushrooms at its best step size, under the released definition.
+    panels:
+      - {part: logistic_released, column: mushrooms, best: 4, log_x: true}
+      - {part: logistic_released, column: mushrooms a.g., best: 4, log_x: true}
+
+claims:
+  - text: On mushrooms, adaptive gradient sampling improves every method at every step size.
+    where: Section 6.3
+    rule: better
+    a: {column: [mushrooms a.g.]}
+    b: {column: [mushrooms]}
+    by: [method, learning_rate, rank]
+  - text: On ijcnn1, adaptive gradient sampling improves every method.
+    where: Section 6.3
+    rule: better
+    a: {column: [ijcnn1 a.g.]}
+    b: {column: [ijcnn1]}
+    by: [method]
+  - text: On ijcnn1, the four methods do about equally well.
+    where: Section 6.3
+    rule: close
+    a: {column: [ijcnn1, ijcnn1 a.g.]}
+    tolerance: 0.05
+    by: [column]
+  - text: On mushrooms, Dan beats SGD at every step size.
+    where: Section 6.3
+    rule: better
+    a: {method: [Dan], column: &mushrooms [mushrooms, mushrooms a.g.]}
+    b: {method: [SGD], column: *mushrooms}
+    by: [column, learning_rate]
+  - text: On mushrooms, FAN beats SGD at every step size.
+    where: Section 6.3
+    rule: better
+    a: {method: [FAN], column: *mushrooms}
+    b: {method: [SGD], column: *mushrooms}
+    by: [column, learning_rate]
+  - text: On mushrooms with a fixed batch, FAN beats Newton at every step size.
+    where: Section 6.3
+    rule: better
+    a: {method: [FAN], column: [mushrooms]}
+    b: {method: [Newton], column: [mushrooms]}
+    by: [learning_rate]
+  - text: On mushrooms with a growing batch, Newton beats FAN.
+    where: Section 6.3
+    rule: better
+    a: {method: [Newton], column: [mushrooms a.g.]}
+    b: {method: [FAN], column: [mushrooms a.g.]}
+  - text: On mushrooms, Dan diverges at step sizes 0.1 and 0.01 with rank 1, and not with rank 40.
+    where: Section 6.3
+    rule: diverges
+    a: {rank: [1], learning_rate: [0.1, 0.01], column: *mushrooms}
+    b: {rank: [40], column: *mushrooms}
+
+causes:
+  - cells: {column: [ijcnn1 a.g.]}
+    shown: true
+    text: >-
+      The released loss pairs every label with every row. The minimum of that loss is 0.3493, which
+      is the published value; scripts/ijcnn1_pairing.py computes it.
+  - cells: {column: [ijcnn1]}
+    shown: false
+    text: The released loss pairs every label with every row. Its effect on this cell was not run.
+  - cells: {method: [Dan], rank: [1], learning_rate: [0.1, 0.01]}
+    shown: false
+    text: Dan of rank 1 does not diverge here, nor with a fixed batch in the released driver.
+  - cells: {column: [mushrooms]}
+    shown: false
+    text: >-
+      The released driver does not give the published fixed-batch cells either. At batch 32 the
+      exact minimizer of its objective reports about 0.15, so no converged run can report 0.12.

@@ -1,0 +1,120 @@
+title: The stochastic quadratic
+about: >-
+  Twelve methods minimize a noisy quadratic for 1,000 steps. The published values follow the noise
+  model of the authors' code, not that of the text, so both are run.
+
+methods:
+  Dan exp: {optimizer: dan}
+  Dan exp a.g.: {optimizer: dan, sampling: normtest}
+  Dan uni: {optimizer: dan, optimizer.averaging: uniform}
+  Dan uni a.g.: {optimizer: dan, optimizer.averaging: uniform, sampling: normtest}
+  FAN exp: {optimizer: fan}
+  FAN exp a.g.: {optimizer: fan, sampling: normtest}
+  FAN uni: {optimizer: fan, optimizer.averaging: uniform}
+  FAN uni a.g.: {optimizer: fan, optimizer.averaging: uniform, sampling: normtest}
+  Newton: {optimizer: newton, optimizer.damping: 1.0e-4}
+  Newton a.g.: {optimizer: newton, optimizer.damping: 1.0e-4, sampling: normtest}
+  SGD: {optimizer: sgd}
+  SGD a.g.: {optimizer: sgd, sampling: normtest}
+
+rows:
+  - {method: Dan exp, learning_rate: &rates [1.0, 0.1, 0.01, 0.001, 1.0e-4, 1.0e-5]}
+  - {method: Dan exp a.g., learning_rate: *rates}
+  - {method: Dan uni, learning_rate: *rates}
+  - {method: Dan uni a.g., learning_rate: *rates}
+  - {method: FAN exp, learning_rate: *rates}
+  - {method: FAN exp a.g., learning_rate: *rates}
+  - {method: FAN uni, learning_rate: *rates}
+  - {method: FAN uni a.g., learning_rate: *rates}
+  - {method: Newton, learning_rate: *rates}
+  - {method: Newton a.g., learning_rate: *rates}
+  - {method: SGD, learning_rate: *rates}
+  - {method: SGD a.g., learning_rate: *rates}
+
+published_ranking:
+  - [Dan exp a.g., 1.0, "38.67"]
+  - [SGD a.g., 1.0e-5, "45.69"]
+  - [Dan exp, 0.1, "73.77"]
+  - [Newton, 0.01, "74.69"]
+  - [SGD, 1.0e-5, "75.11"]
+  - [Newton, 0.001, "76.35"]
+  - [FAN exp, 0.1, "76.98"]
+  - [Dan exp, 0.1, "77.01"]
+  - [Dan exp, 0.01, "77.11"]
+  - [Dan uni, 1.0, "77.12"]
+
+# The paper has one run a cell. Five seeds give the intervals that decide the claims.
+# Its figure shows runs that overshoot by orders of magnitude and recover, so those may go on.
+parts:
+  - name: quadratic_stated
+    title: The quadratic, stated noise (mask)
+    stated: true
+    caption: >-
+      The noise-free ‖Aw − b‖² after 1,000 steps; a.g. is the norm test. The published values come
+      from the other noise model, and list Dan exp at 0.1 twice.
+    seeds: [0, 1, 2, 3, 4]
+    style: .4g
+    seconds_per_eec: 5.0e-6
+    settings: {problem: quadratic, problem.noise: mask, divergence_factor: 1.0e+12, eval_every: 20}
+    columns: &columns [{label: objective, metric: objective, parameters: 100}]
+
+  - name: quadratic_released
+    title: The quadratic, released noise (wishart)
+    caption: >-
+      The noise-free ‖Aw − b‖² after 1,000 steps; a.g. is the norm test. The published values come
+      from another random A and b, and list Dan exp at 0.1 twice.
+    seeds: [0, 1, 2, 3, 4]
+    style: .4g
+    seconds_per_eec: 5.0e-6
+    settings:
+      problem: quadratic
+      problem.noise: wishart
+      optimizer.form?: absolute
+      divergence_factor: 1.0e+12
+      eval_every: 20
+    columns: *columns
+
+claims:
+  - text: Dan with the norm test does best.
+    where: Section 6.2
+    rule: better
+    a: {method: [Dan exp a.g., Dan uni a.g.]}
+    b: {method: [Dan exp, Dan uni, FAN exp, FAN exp a.g., FAN uni, FAN uni a.g., Newton, Newton a.g., SGD, SGD a.g.]}
+  - text: The best methods use adaptive gradient sampling.
+    where: Section 6.2
+    rule: better
+    a: {method: [Dan exp a.g., Dan uni a.g., FAN exp a.g., FAN uni a.g., Newton a.g., SGD a.g.]}
+    b: {method: [Dan exp, Dan uni, FAN exp, FAN uni, Newton, SGD]}
+  - text: Dan beats the other second-order methods.
+    where: Section 6.2
+    rule: better
+    a: {method: [Dan exp, Dan exp a.g., Dan uni, Dan uni a.g.]}
+    b: {method: [FAN exp, FAN exp a.g., FAN uni, FAN uni a.g., Newton, Newton a.g.]}
+  - text: For Dan, exponential weights beat uniform ones.
+    where: Section 6.2
+    rule: better
+    a: {method: [Dan exp, Dan exp a.g.]}
+    b: {method: [Dan uni, Dan uni a.g.]}
+  - text: Without averaging, Newton needs smaller steps to stay stable.
+    where: Section 6.2
+    rule: larger_steps
+    a: {method: [FAN exp, FAN uni]}
+    b: {method: [Newton]}
+  - text: SGD with a fixed batch diverges at every step size but 1e-5.
+    where: Section 6.2
+    rule: diverges
+    a: {method: [SGD], learning_rate: [1.0, 0.1, 0.01, 0.001, 1.0e-4]}
+    b: {method: [SGD], learning_rate: [1.0e-5]}
+  - text: SGD with the norm test diverges at every step size but 1e-4 and 1e-5.
+    where: Section 6.2
+    rule: diverges
+    a: {method: [SGD a.g.], learning_rate: [1.0, 0.1, 0.01, 0.001]}
+    b: {method: [SGD a.g.], learning_rate: [1.0e-4, 1.0e-5]}
+
+causes:
+  - cells: {}
+    shown: false
+    text: >-
+      The published run has another random A and b, and one seed. The level at which a run stalls
+      depends on b, so the values are not expected to agree; with the paper's b unknown, that is
+      not shown.

@@ -1,0 +1,56 @@
+"""Tunes optimizers fairly on a problem, and says which is best at equal cost."""
+
+import argparse
+
+from hessavg.errors import short_errors
+from hessavg.study import workers
+
+_KEYS = """\
+keys:
+  problem=..., problem.dataset=...   one problem or several; without any, the suite of make compare
+  optimizer=dan,adamw                the methods
+  budget=50                          the cost of each run, in gradient passes over the data (E.E.C.)
+  trials=8 seeds=5                   the settings that each method tries; its winner's fresh seeds
+  widen=0                            rounds of further trials while a winner is at an edge
+  any key of hessavg-train           data_dir, hydra/launcher, wandb.mode, ...
+
+example:
+  hessavg-compare problem.dataset=my.svm optimizer=dan,adamw budget=50 trials=8 seeds=5
+"""
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        prog="hessavg-compare",
+        description=__doc__,
+        epilog=_KEYS,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("overrides", nargs="*", metavar="key=value")
+    parser.add_argument("--plan", action="store_true", help="list the runs and estimate their time")
+    parser.add_argument("--render", action="store_true", help="write what is recorded; run nothing")
+    parser.add_argument(
+        "--only", action="append", default=[], metavar="PROBLEM", help="run only this"
+    )
+    parser.add_argument("--name", help="of the folder under <results_dir>/comparisons")
+    parser.add_argument("--config-dir", "-cd", help="a folder of your own problems and optimizers")
+    parser.add_argument("--config-name", "-cn", help="your own primary config")
+    parser.add_argument("--multirun", "-m", action="store_true", help=argparse.SUPPRESS)
+    options = parser.parse_intermixed_args()
+    workers.collect_rarely()
+    if not (options.plan or options.render):
+        workers.warm_up()
+    from hessavg.config.command import Command, prepare
+    from hessavg.config.comparison import ComparisonSpec
+    from hessavg.study.comparing import Comparing
+
+    with short_errors():
+        overrides = tuple(prepare(override, sweep=True) for override in options.overrides)
+        command = Command(overrides, True, options.config_dir, options.config_name)
+        comparing = Comparing(ComparisonSpec.of(command, options.name), options.only)
+        if options.plan:
+            comparing.plan().print()
+        elif options.render:
+            comparing.report()
+        elif not comparing.run():
+            raise SystemExit("Error: Some runs failed, for the reasons above.")

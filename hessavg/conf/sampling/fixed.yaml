@@ -1,4 +1,0 @@
-_target_: hessavg.sampling.rules.Sampling
-batch_size: ${oc.select:problem.recipe.batch_size,32}
-hessian_batch: random
-hessian_batch_size: 32  # null: the size of the gradient batch

@@ -1,0 +1,1 @@
+"""Hydra's composition and the schema. Turns overrides into typed run specs, once."""

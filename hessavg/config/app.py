@@ -1,0 +1,97 @@
+"""Starts Hydra on the packaged configs and the user's, to compose or to run a task function."""
+
+import contextlib
+import functools
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from importlib import resources
+from pathlib import Path
+from typing import Any, ClassVar
+
+import hydra
+from hydra.core.config_search_path import ConfigSearchPath, SearchPathQuery
+from hydra.core.config_store import ConfigStore
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.plugins import Plugins
+from hydra.plugins.search_path_plugin import SearchPathPlugin
+from omegaconf import DictConfig, OmegaConf
+
+from hessavg import machine
+from hessavg.config.command import Command
+from hessavg.errors import InputError
+
+_PACKAGE = "hessavg.conf"
+
+
+class _UsersFirst(SearchPathPlugin):
+    """Hydra would let a packaged option hide the user's file of the same name."""
+
+    sources: ClassVar[list[str]] = []
+
+    def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
+        for source in self.sources:
+            search_path.prepend("user", source, SearchPathQuery(provider="main"))
+
+
+def user_sources(command: Command) -> list[str]:
+    folders = [
+        Path(name).expanduser() for name in (command.config_path, command.config_dir) if name
+    ]
+    for folder in folders:
+        if not folder.is_dir():
+            raise InputError(f"The config folder {folder} does not exist. Check its path.")
+    return [f"file://{folder.resolve()}" for folder in folders]
+
+
+@contextlib.contextmanager
+def composing(command: Command, sources: Sequence[str]) -> Iterator[str]:
+    """Hydra's compose API is ready within. Gives the name of the primary config."""
+    with _searching(sources), hydra.initialize_config_module(_PACKAGE, version_base="1.3"):
+        yield _primary(command, sources)
+
+
+def run_app(
+    task: Callable[[DictConfig], None],
+    command: Command,
+    sources: Sequence[str],
+    flags: Sequence[str],
+) -> None:
+    """Runs `task` as a Hydra application, with these flags and the command's overrides."""
+    original, sys.argv = sys.argv, [sys.argv[0], *command.overrides, *flags]
+    try:
+        with _searching(sources):
+            hydra.main(f"pkg://{_PACKAGE}", _primary(command, sources), version_base="1.3")(task)()
+    finally:
+        sys.argv = original
+
+
+@contextlib.contextmanager
+def _searching(sources: Sequence[str]) -> Iterator[None]:
+    _register()
+    GlobalHydra.instance().clear()
+    _UsersFirst.sources[:] = sources
+    try:
+        yield
+    finally:
+        _UsersFirst.sources.clear()
+
+
+def _primary(command: Command, sources: Sequence[str]) -> str:
+    """A config.yaml in `--config-dir` belongs to something else, unless it is asked for."""
+    if command.config_name or command.config_path:
+        return command.config_name or "config"
+    if not any(Path(source.removeprefix("file://"), "config.yaml").exists() for source in sources):
+        return "config"
+    packaged = (resources.files(_PACKAGE) / "config.yaml").read_text(encoding="utf-8")
+    ConfigStore.instance().store("hessavg_config", OmegaConf.create(packaged))
+    return "hessavg_config"
+
+
+@functools.cache
+def _register() -> None:
+    def lookup(key: Any, values: Mapping[Any, Any]) -> Any:
+        return values.get(key)
+
+    OmegaConf.register_new_resolver("hessavg.lookup", lookup, replace=True)
+    OmegaConf.register_new_resolver("hessavg.slots", machine.slots, replace=True)
+    Plugins.instance().register(_UsersFirst)

@@ -1,0 +1,236 @@
+"""From a command to run specs. Hydra composes once for each choice of groups, not once a run."""
+
+import contextlib
+import copy
+import dataclasses
+import functools
+import itertools
+import json
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, cast
+
+import hydra
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override, Quote, QuotedString
+from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from hessavg.config import app
+from hessavg.config.command import GROUPS, Command, key_of, prepare
+from hessavg.config.launcher import Launcher
+from hessavg.config.schema import validate
+from hessavg.config.spec import RunSpec
+from hessavg.config.targets import make_importable
+from hessavg.errors import InputError
+from hessavg.store.identity import DECIDING_KEYS
+from hessavg.store.runs import flatten
+
+_SECTIONS = (*GROUPS, "schedule", "wandb", "distributed")
+
+
+@dataclasses.dataclass(frozen=True)
+class _Composition:
+    hydra: DictConfig  # Hydra's own part of the config, unresolved
+    values: dict[str, Any]  # the rest, resolved
+    referenced: frozenset[str]  # the paths that its interpolations read
+
+    def takes(self, override: str) -> bool:
+        """Whether the override can be applied to the resolved values, as none of them reads it."""
+        key = key_of(override)
+        section, _, name = key.rpartition(".")
+        is_known = isinstance(self.values.get(section), dict) if section else key in self.values
+        return (
+            _may_be_set(override) and is_known and not self.referenced & {key, section, f".{name}"}
+        )
+
+
+class Composer:
+    """Makes the specs of a command's jobs, and of any settings on top of the command."""
+
+    def __init__(self, command: Command) -> None:
+        self.command = command
+        self._sources = app.user_sources(command)
+        self._compositions: dict[tuple[str, ...], _Composition] = {}
+        self._axes = self._expand(command.overrides)
+        self._first = self._composition_for([values[0] for values in self._axes.values()])
+        if searched := [s for s in self._first.hydra.searchpath if s not in self._sources]:
+            self._sources += [source for source in searched if source != "pkg://hessavg.conf"]
+            self._compositions.clear()
+        mode = self._first.hydra.mode
+        self.is_sweep = command.multirun or (mode is not None and mode.name == "MULTIRUN")
+        if self.is_sweep and (params := self._first.hydra.sweeper.get("params")):
+            from_file = [prepare(f"{key}={value}", sweep=True) for key, value in params.items()]
+            self._axes = self._expand([*from_file, *command.overrides])
+        if self.swept_keys and not self.is_sweep:
+            raise InputError(f"{self.swept_keys[0]} has several values. Add -m to sweep over them.")
+
+    @property
+    def swept_keys(self) -> list[str]:
+        return [key for key, values in self._axes.items() if len(values) > 1]
+
+    @property
+    def axes(self) -> dict[str, list[str]]:
+        """For each key of the command, its overrides with one value each."""
+        return dict(self._axes)
+
+    def jobs(self) -> list[tuple[str, ...]]:
+        """The overrides of each job of the sweep."""
+        return list(itertools.product(*self._axes.values()))
+
+    def launcher(self) -> Launcher:
+        first = self.command.with_overrides([values[0] for values in self._axes.values()])
+        with _short_errors():
+            return Launcher.of(self._first.hydra, first, self._sources, self.is_sweep)
+
+    def spec(self, overrides: Sequence[str]) -> RunSpec:
+        overrides = list({_axis(text): text for text in overrides}.values())
+        composition = self._composition_for(overrides)
+        values, typed = copy.deepcopy(composition.values), {}
+        for override in overrides:
+            key, parsed = key_of(override), _parse(override)
+            if composition.takes(override):
+                section, _, name = key.rpartition(".")
+                (values[section] if section else values)[name] = parsed.value()
+            if isinstance(parsed.value(), int | float):
+                typed[key] = override.partition("=")[2]
+        runtime = composition.hydra.runtime
+        folders = _import_folders([s.path for s in runtime.config_sources if s.schema == "file"])
+        make_importable(folders)
+        names = {group: runtime.choices.get(group) for group in GROUPS}
+        return RunSpec.of(validate(values, names, typed), folders)
+
+    def spec_with(self, settings: Mapping[str, Any], job: Sequence[str] | None = None) -> RunSpec:
+        """The spec for these dotted keys, on top of a `job`'s overrides or else the command's.
+
+        A key that ends in "?" is left out where the config has no such key.
+        """
+        overrides = list(self.command.overrides if job is None else job)
+        overrides += [f"{group}={settings[group]}" for group in GROUPS if group in settings]
+        for key, value in settings.items():
+            name = key.removesuffix("?")
+            if key not in GROUPS and (name == key or self.has_key(name, overrides)):
+                overrides.append(f"++{name}={as_override(value)}")
+        return self.spec(overrides)
+
+    def has_key(self, key: str, overrides: Sequence[str]) -> bool:
+        """Whether the options that `overrides` choose have this key of a group."""
+        group, name, *_ = key.split(".")
+        choices = [text for text in overrides if key_of(text) in GROUPS]
+        return name in self._compose(tuple(choices)).values[group]
+
+    def _expand(self, overrides: Sequence[str]) -> dict[str, list[str]]:
+        """For each key, its overrides with one value each. A later override replaces an earlier."""
+        axes = {}
+        for text in overrides:
+            with _short_errors():
+                override = _parse(text)
+                values = self._sweep_values(text) if override.is_sweep_override() else None
+            if values == []:
+                raise InputError(f"{text.lstrip('+')} has no values, so nothing would run.")
+            if values and override.is_hydra_override():
+                raise InputError(f"{text}: Hydra's own keys cannot be swept. Give one value.")
+            prefix = text.partition("=")[0]
+            own = [text] if values is None else [f"{prefix}={value}" for value in values]
+            axes[_axis(text)] = own
+        return axes
+
+    def _sweep_values(self, text: str) -> list[str]:
+        written = text.partition("=")[2]
+        if re.fullmatch(r"[\w.,+-]+", written):
+            return written.split(",")  # as they were typed
+        if not _parse(text).is_discrete_sweep():
+            raise InputError(
+                f"{text.lstrip('+')} is an interval, which a grid cannot list. Use range(...) or "
+                "a list of values, or let hessavg-compare search it."
+            )
+        with app.composing(self.command, self._sources):
+            parser = OverridesParser.create(GlobalHydra.instance().config_loader())
+            return list(parser.parse_overrides([text])[0].sweep_string_iterator())
+
+    def _composition_for(self, overrides: Sequence[str]) -> _Composition:
+        """The composition of those overrides that cannot simply be set afterwards."""
+        structural = [text for text in overrides if not _may_be_set(text)]
+        try:
+            bare = self._compose(tuple(structural))
+        except InputError:  # perhaps for want of a value that the others give
+            return self._compose(tuple(overrides))
+        needed = [text for text in overrides if not bare.takes(text)]
+        return self._compose(tuple(needed))
+
+    def _compose(self, overrides: tuple[str, ...]) -> _Composition:
+        if overrides not in self._compositions:
+            with _short_errors(), app.composing(self.command, self._sources) as name:
+                composed = hydra.compose(name, list(overrides), return_hydra_config=True)
+                own = OmegaConf.masked_copy(composed, [str(k) for k in composed if k != "hydra"])
+                values = cast(dict[str, Any], OmegaConf.to_container(own, resolve=True))
+                referenced = _references(OmegaConf.to_container(composed))
+            self._compositions[overrides] = _Composition(composed.hydra, values, referenced)
+        return self._compositions[overrides]
+
+
+def spec_of(*arguments: str) -> RunSpec:
+    """The one run that these arguments of `hessavg-train` describe."""
+    composer = Composer(Command.parse(arguments))
+    return composer.spec(composer.jobs()[0])
+
+
+def as_override(value: Any) -> str:
+    """A value in Hydra's grammar."""
+    if isinstance(value, list | tuple):
+        return f"[{','.join(map(as_override, value))}]"
+    if isinstance(value, str):
+        is_word = re.fullmatch(r"[a-zA-Z]\w*", value) and _parse(f"k={value}").value() == value
+        return value if is_word else QuotedString(value, Quote.single).with_quotes()
+    return json.dumps(value)
+
+
+@functools.lru_cache(maxsize=4096)
+def _parse(override: str) -> Override:
+    with _short_errors():
+        return OverridesParser.create().parse_override(override)
+
+
+def _axis(override: str) -> str:
+    """Of overrides on the same axis, the last one counts."""
+    return ("~" if override.startswith("~") else "") + key_of(override)
+
+
+def _is_plain(override: Override) -> bool:
+    """Whether it sets a value that refers to no other, whatever was there before."""
+    is_scalar = not isinstance(override.value(), dict | list) and "${" not in str(override.value())
+    return is_scalar and not (override.is_delete() or override.is_add() or override.package)
+
+
+def _may_be_set(override: str) -> bool:
+    """Whether it is of the kind that a sweep varies, and can wait until the groups are chosen."""
+    key = key_of(override)
+    is_in_section = key.rpartition(".")[0] in _SECTIONS and key != "problem.dataset"
+    is_number = key in DECIDING_KEYS and key not in _SECTIONS
+    return _is_plain(_parse(override)) and (is_in_section or is_number)
+
+
+def _references(config: Any) -> frozenset[str]:
+    """Every word within an interpolation that may be a path. A relative one is given as `.name`."""
+    texts = [str(value) for value in flatten(config).values() if "${" in str(value)]
+    paths = {path for text in texts for path in re.findall(r"[\w.]+", text)}
+    return frozenset(f".{p.rpartition('.')[2]}" if p.startswith(".") else p for p in paths)
+
+
+def _import_folders(config_folders: Sequence[str]) -> tuple[str, ...]:
+    """A user's Python file may lie in the working folder or beside its YAML file."""
+    beside = (Path(folder, group) for folder in config_folders for group in ("", *GROUPS))
+    return tuple(map(str, (Path.cwd(), *beside)))
+
+
+@contextlib.contextmanager
+def _short_errors() -> Iterator[None]:
+    try:
+        yield
+    except HydraException as error:
+        raise InputError(str(error).partition("\n\nConfig search path")[0]) from error
+    except OmegaConfBaseException as error:
+        raise InputError(f"{error.full_key}: {str(error).splitlines()[0]}") from error

@@ -1,0 +1,152 @@
+"""A run as typed, frozen values. Nothing below this package indexes a config."""
+
+import dataclasses
+import json
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from hessavg.config import targets
+from hessavg.config.schema import Checked, Distributed, Harness
+from hessavg.config.search import Search
+from hessavg.data.downloads import Folders
+from hessavg.errors import InputError
+from hessavg.sampling.rules import Sampling
+from hessavg.store import identity
+from hessavg.training.settings import MARKS, LoopSettings, Ramp
+from hessavg.training.tracking import Destination
+
+
+@dataclasses.dataclass(frozen=True)
+class Component:
+    """The call that a config group describes. Equal components build equal objects."""
+
+    group: str
+    name: str
+    target_path: str
+    _node: str  # JSON, which can be hashed
+
+    @classmethod
+    def of(cls, group: str, node: Mapping[str, Any]) -> Self:
+        return cls(group, node["name"], node["_target_"], json.dumps(node))
+
+    @property
+    def target(self) -> Callable[..., Any]:
+        return targets.locate(self.target_path, self.group)
+
+    @property
+    def is_packaged(self) -> bool:
+        return self.target_path.startswith(("hessavg.", "optax."))
+
+    def arguments(self) -> dict[str, Any]:
+        return targets.arguments_of(json.loads(self._node))
+
+    def step_sizes(self) -> dict[str, float]:
+        """Each numeric `learning_rate`, at any depth, by its dotted path within the group."""
+
+        def found(node: Any, path: str) -> Iterator[tuple[str, float]]:
+            if path.endswith("learning_rate.") and isinstance(node, int | float):
+                yield path.removesuffix("."), node
+            elif isinstance(node, dict | list):
+                for key, child in node.items() if isinstance(node, dict) else enumerate(node):
+                    yield from found(child, f"{path}{key}.")
+
+        return dict(found(json.loads(self._node), ""))
+
+    def with_arguments(self, arguments: Mapping[str, Any]) -> Self:
+        return self.of(self.group, json.loads(self._node) | dict(arguments))
+
+    def build(self, supply: targets.Supply, **replaced: Any) -> Any:
+        return targets.build(json.loads(self._node) | replaced, self.group, supply)
+
+
+@dataclasses.dataclass(frozen=True)
+class RunSpec:
+    """All that is needed to make one run, in any process.
+
+    Attributes:
+        harness: What the loop must know of the optimizer.
+        search: The settings of the optimizer that a comparison tunes.
+        import_folders: Where the user's own Python files may lie.
+        settings_key: Identifies the run before its data is loaded.
+        config: The resolved config, only to be stored and hashed.
+    """
+
+    problem: Component
+    optimizer: Component
+    harness: Harness
+    search: Search | None
+    sampling: Sampling
+    loop: LoopSettings
+    validation: float | None
+    precision: Literal["float32", "float64"]
+    devices: int | Literal["all"]
+    distributed: Distributed
+    results_dir: Path
+    folders: Folders
+    import_folders: tuple[str, ...]
+    checkpoint_seconds: float
+    force: bool
+    wandb: Destination
+    method_name: str
+    settings_key: str
+    config: Mapping[str, Any] = dataclasses.field(compare=False, repr=False)
+
+    @classmethod
+    def of(cls, checked: Checked, import_folders: tuple[str, ...]) -> Self:
+        config, schedule = checked.config, checked.config.schedule
+        dataset = config.problem.get("dataset")
+        subject = dataset if dataset in identity.NAMED_DATASETS else config.problem["name"]
+        loop = LoopSettings(
+            seed=config.seed,
+            epochs=config.epochs,
+            eval_every=config.eval_every,
+            budget=config.budget,
+            marks=config.marks or MARKS,
+            ramp=Ramp(schedule.shape, schedule.warmup),
+            decay_milestones=() if schedule.shape else tuple(schedule.milestones),
+            decay_factor=schedule.factor,
+            micro_batch_size=config.micro_batch_size,
+            divergence_factor=config.divergence_factor,
+        )
+        data_dir = _absolute(config.data_dir) if config.data_dir else None
+        return cls(
+            problem=Component.of("problem", config.problem),
+            optimizer=Component.of("optimizer", config.optimizer),
+            harness=Harness(**config.optimizer.get("harness", {})),
+            search=checked.search,
+            sampling=_sampling(Component.of("sampling", config.sampling)),
+            loop=loop,
+            validation=config.validation,
+            precision=config.precision,
+            devices=config.devices,
+            distributed=config.distributed,
+            results_dir=_absolute(config.results_dir),
+            folders=Folders(data_dir, _absolute(config.cache_dir)),
+            import_folders=import_folders,
+            checkpoint_seconds=config.checkpoint_seconds,
+            force=config.force,
+            wandb=Destination(**dict(config.wandb)),
+            method_name=f"{subject}-{config.optimizer['name']}-{config.sampling['name']}",
+            settings_key=identity.settings_key(checked.values),
+            config=checked.values,
+        )
+
+    @property
+    def name(self) -> str:
+        return f"{self.method_name}-seed{self.loop.seed}"
+
+
+def _absolute(path: str) -> Path:
+    return Path(path).expanduser().resolve()
+
+
+def _sampling(rule: Component) -> Sampling:
+    options = {k: tuple(v) if isinstance(v, list) else v for k, v in rule.arguments().items()}
+    sampling = rule.target(**options)
+    if (options.get("max_batch_size") or sampling.batch_size) < sampling.batch_size:
+        raise InputError(
+            f"sampling.batch_size={sampling.batch_size} exceeds sampling.max_batch_size="
+            f"{sampling.max_batch_size}. Raise the latter, or set it to null."
+        )
+    return sampling

@@ -1,0 +1,128 @@
+"""The function or class that a group's `_target_` names: its arguments' schema, and its call."""
+
+import functools
+import inspect
+import pkgutil
+import sys
+import typing
+from collections.abc import Callable, Iterable, Mapping
+from typing import Annotated, Any
+
+import pydantic
+from pydantic import Field, PositiveFloat
+
+from hessavg.config.checking import RULES
+from hessavg.errors import InputError
+
+_HARNESS_KEYS = ("name", "harness")
+
+# The arguments that the harness gives a target, from the target and those that YAML gives it.
+Supply = Callable[[Callable[..., Any], Mapping[str, Any]], Mapping[str, Any]]
+
+
+def make_importable(folders: Iterable[str]) -> None:
+    sys.path += [folder for folder in dict.fromkeys(folders) if folder not in sys.path]
+
+
+def arguments_of(group: Mapping[str, Any]) -> dict[str, Any]:
+    """The keys of a group that are arguments of its target."""
+    return {k: v for k, v in _keywords(group).items() if k not in _HARNESS_KEYS}
+
+
+def _keywords(node: Mapping[str, Any]) -> dict[str, Any]:
+    """Without Hydra's own keys, such as `_target_` and `_args_`."""
+    return {k: v for k, v in node.items() if not k.startswith("_")}
+
+
+def target_of(group: Mapping[str, Any], key: str) -> Callable[..., Any]:
+    if "_target_" not in group:
+        raise InputError(f"The {key}'s YAML file needs _target_, the import path of its code.")
+    return locate(group["_target_"], key)
+
+
+def build(group: Mapping[str, Any], key: str, supply: Supply) -> Any:
+    """Calls the group's target. Nested `_target_`s are called first, and also get `supply`.
+
+    Hydra's `instantiate` reads the same keys, but passes no extra arguments to nested targets.
+    """
+
+    def built(node: Any) -> Any:
+        if isinstance(node, list):
+            return list(map(built, node))
+        if not isinstance(node, dict):
+            return node
+        if "_target_" not in node:
+            return {k: built(v) for k, v in node.items()}
+        given = built(_keywords(node))
+        target, positional = target_of(node, key), built(node.get("_args_", []))
+        if node.get("_partial_"):
+            return functools.partial(target, *positional, **given)
+        return target(*positional, **{**given, **supply(target, given)})
+
+    return built({k: v for k, v in group.items() if k not in _HARNESS_KEYS})
+
+
+def accepted(target: Callable[..., Any], **offered: Any) -> dict[str, Any]:
+    """Those of the offered arguments that `target` names."""
+    try:
+        names = inspect.signature(target).parameters
+    except ValueError:  # a built-in
+        return {}
+    return {name: value for name, value in offered.items() if name in names}
+
+
+@functools.cache
+def locate(path: str, key: str) -> Callable[..., Any]:
+    try:
+        return pkgutil.resolve_name(path)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(
+            f"{key}._target_={path} cannot be imported: {error}. Check the "
+            "name, and put its file in the working folder or beside its YAML file."
+        ) from error
+
+
+@functools.cache
+def signature_model(target: Callable[..., Any], optimizer: bool) -> type[pydantic.BaseModel]:
+    """The arguments that YAML may give `target`. The harness supplies `folders` and `key`."""
+    try:
+        hints = typing.get_type_hints(
+            target.__init__ if inspect.isclass(target) else target, include_extras=True
+        )
+    except NameError:
+        hints = {}
+    fields: dict[str, Any] = {}
+    rules = RULES.copy()
+    for name, parameter in inspect.signature(target).parameters.items():
+        if parameter.kind is parameter.VAR_KEYWORD:
+            rules["extra"] = "allow"
+        elif parameter.kind is not parameter.VAR_POSITIONAL and name != "folders":
+            default = ... if parameter.default is parameter.empty else parameter.default
+            hint = hints.get(name, Any)
+            kind = _optimizer_type(name, default, hint) if optimizer else _plain_type(hint)
+            fields[name] = kind, (None if optimizer and name == "key" else default)
+    return pydantic.create_model("Arguments", __config__=rules, **fields)
+
+
+def _plain_type(hint: Any) -> Any:
+    """The hint if YAML can express it; an object comes as a nested `_target_`, unchecked."""
+    try:
+        pydantic.TypeAdapter(hint)
+    except pydantic.PydanticUserError:
+        return Any
+    return hint
+
+
+def _optimizer_type(name: str, default: Any, hint: Any) -> Any:
+    """Optax annotates numbers as arrays, so a name or a default says more than the hint."""
+    kind: Any
+    if name == "learning_rate":
+        kind = PositiveFloat | None if type(None) in typing.get_args(hint) else PositiveFloat
+    elif name in ("b1", "b2", "momentum"):
+        kind = Annotated[float, Field(ge=0, lt=1)]
+    elif isinstance(default, float):
+        kind = float
+    else:
+        return bool if isinstance(default, bool) else Any
+    nested = kind | dict  # a `_target_` of its own, such as a schedule
+    return nested if default is ... else nested | None

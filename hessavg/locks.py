@@ -1,0 +1,61 @@
+"""Locks between processes, on one machine or across a cluster."""
+
+import contextlib
+import errno
+import os
+import platform
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import filelock
+
+from hessavg import console
+
+_NO_FLOCK = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+_LEASE_SECONDS = 30.0
+_QUIET_SECONDS = 2.0  # a shorter wait is worth no message
+
+
+@contextlib.contextmanager
+def locked(path: Path, what: str) -> Iterator[None]:
+    """Waits until no other process holds `path`, the lock on `what`. A dead one never does."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    note = path.with_name(f"{path.name}.holder")
+    try:
+        lock = _acquire(filelock.FileLock(path, fallback_to_soft=False), note, what)
+    except OSError as error:
+        if error.errno not in _NO_FLOCK:
+            raise
+        # A plain marker file would outlive a killed job. A lease ends unless it is renewed.
+        lease = filelock.SoftFileLease(f"{path}.lease", lease_duration=_LEASE_SECONDS)
+        lock = _acquire(lease, note, what)
+    try:
+        with contextlib.suppress(OSError):  # the note only serves the message
+            note.write_text(_holder(), encoding="utf-8")
+        yield
+    finally:
+        with contextlib.suppress(OSError):
+            note.unlink()
+        lock.release()
+
+
+def _acquire(lock: filelock.BaseFileLock, note: Path, what: str) -> filelock.BaseFileLock:
+    try:
+        lock.acquire(timeout=_QUIET_SECONDS)
+    except filelock.Timeout:
+        holder = "another process"
+        with contextlib.suppress(OSError):
+            holder = note.read_text(encoding="utf-8") or holder
+        console.say(
+            f"Waiting for {what}, which is held by {holder}. The lock clears within a minute of "
+            f"that process's end. If it does not, delete {lock.lock_file}."
+        )
+        lock.acquire()
+    return lock
+
+
+def _holder() -> str:
+    job = os.environ.get("SLURM_JOB_ID")
+    place = f"{platform.node()} (SLURM job {job})" if job else platform.node()
+    return f"process {os.getpid()} on {place} since {time.strftime('%Y-%m-%d %H:%M')}"

@@ -1,0 +1,1 @@
+"""The leaderboard, figures and page of a comparison at equal cost."""

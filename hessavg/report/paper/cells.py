@@ -1,0 +1,108 @@
+"""Each published cell beside the value reproduced here, with a status."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+from hessavg.report.paper.experiments import Column, Experiment
+from hessavg.report.paper.grid import Cell, Grid
+
+MATCHED, EXPLAINED, OPEN, NOT_RUN = "matched", "explained", "open", "not run"
+STATUSES = (MATCHED, EXPLAINED, OPEN, NOT_RUN)
+
+_TOLERANCE = 0.05
+RULE = (
+    f"A cell is matched if the mean over seeds is within {_TOLERANCE:.0%} of the published value, "
+    "allowing for its last digit, or if both diverged. For an accuracy, that is of the error rate. "
+    "It is explained if a cause of the difference has been shown, and otherwise open."
+)
+_FLOOR = (
+    "The released metric counts 32 of 500 test rows as wholly wrong. Without that floor the "
+    "published value is about {:.3f}."
+)
+
+
+class CellStatus(NamedTuple):
+    """`corrected` is the published value without a known fault of its metric."""
+
+    experiment: str
+    cell: str
+    published: str
+    reproduced: float | str | None
+    status: str
+    cause: str
+    corrected: float | None
+    seeds: int
+
+
+def statuses(experiment: Experiment, grids: Mapping[str, Grid]) -> Iterator[CellStatus]:
+    for cell, published, name in _published_cells(experiment, grids):
+        fixed = corrected(published, cell.column)
+        status, cause = _judge(experiment, cell, published)
+        if fixed is not None:
+            cause = f"{_FLOOR.format(fixed)} {cause}".strip()
+        reproduced: float | str | None = None
+        if cell.seeds.runs:
+            reproduced = float(f"{cell.estimate.mean:.4g}") if cell.seeds.finished else "diverged"
+        seeds = len(cell.seeds.runs)
+        yield CellStatus(experiment.name, name, published, reproduced, status, cause, fixed, seeds)
+
+
+def corrected(published: str, column: Column) -> float | None:
+    value = number(published)
+    if value is None or not column.wrong_share or value**2 < column.wrong_share:
+        return None
+    return round(_without_floor(value, column.wrong_share), 3)
+
+
+def number(published: str) -> float | None:
+    return float(published) if published[:1].isdigit() else None
+
+
+def _without_floor(value: float, wrong_share: float) -> float:
+    """A root mean square of relative errors, of which `wrong_share` were counted as 1."""
+    return math.sqrt(max(0, value**2 - wrong_share) / (1 - wrong_share))
+
+
+def _published_cells(
+    experiment: Experiment, grids: Mapping[str, Grid]
+) -> Iterator[tuple[Cell, str, str]]:
+    """Each with its published text and its name. Of parts that share a cell, the fuller one's."""
+    fullest: dict[str, Cell] = {}
+    for part in (part for part in experiment.parts if part.is_as_published):
+        for cell in grids[part.name].cells:
+            name = f"{cell.row}; {cell.column.label}"
+            if name not in fullest or len(cell.seeds.runs) > len(fullest[name].seeds.runs):
+                fullest[name] = cell
+    yield from ((cell, cell.published, name) for name, cell in fullest.items() if cell.published)
+    by_row = {(cell.row.method, cell.row.learning_rate): cell for cell in fullest.values()}
+    for place, (method, rate, value) in enumerate(experiment.published_ranking, 1):
+        yield by_row[method, rate], value, f"{by_row[method, rate].row}; place {place}"
+
+
+def _judge(experiment: Experiment, cell: Cell, published: str) -> tuple[str, str]:
+    if not cell.seeds.runs:
+        return NOT_RUN, ""
+    value, diverged = number(published), cell.seeds.count("diverged")
+    if published == "diverged" and diverged:
+        return MATCHED, ""
+    if published == "out of memory" and not diverged:
+        return EXPLAINED, "The authors' run ran out of memory. Here large batches are split."
+    if value is not None and not diverged:
+        half_digit = 0.5 * 10 ** -len(published.partition(".")[2])
+        low, high = value - half_digit, value + half_digit
+        if corrected(published, cell.column) is not None:
+            low, high = (_without_floor(end, cell.column.wrong_share) for end in (low, high))
+            if _is_near(cell, low, high):
+                return EXPLAINED, "That agrees with the value reproduced here."
+        elif _is_near(cell, low, high):
+            return MATCHED, ""
+    for cause in experiment.causes:
+        if cell.matches(cause.cells):
+            return (EXPLAINED if cause.shown else OPEN), cause.text
+    return OPEN, ""
+
+
+def _is_near(cell: Cell, low: float, high: float) -> bool:
+    slack = _TOLERANCE * (100 - low if cell.column.maximize else high)
+    return low - slack <= cell.estimate.mean <= high + slack

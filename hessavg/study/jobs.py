@@ -1,0 +1,96 @@
+"""One job, in whichever process: from a run spec to a run in the store."""
+
+import dataclasses
+import functools
+import os
+import traceback
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+
+from hessavg import console
+from hessavg.config.spec import RunSpec
+from hessavg.errors import describe, explain
+from hessavg.store import identity
+from hessavg.store.runs import RunFolder
+from hessavg.store.sweeps import Outcome, write_outcome
+from hessavg.study import components
+from hessavg.study.optimizers import build_optimizer
+from hessavg.training import compiler, devices, hosts, runner
+from hessavg.training.tracking import Destination, Tracker
+
+
+@dataclasses.dataclass(frozen=True)
+class Order:
+    """A spec, with the invocation's folder and its own number there."""
+
+    spec: RunSpec
+    sweep: Path
+    number: int
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether it trains this package's linear model, on one device."""
+        spec = self.spec
+        return spec.problem.target_path.startswith("hessavg.problems.logreg.") and spec.devices == 1
+
+    @functools.cached_property
+    def kind(self) -> object:
+        """Equal for runs that share their data and their compiled code."""
+        spec = self.spec
+        return spec.problem, spec.precision, spec.validation, spec.sampling, build_optimizer(spec)
+
+
+def carry_out(order: Order, on_progress: Callable[[float], None] = lambda _: None) -> Outcome:
+    """Runs the job and notes its outcome. A failure is noted, not raised."""
+    spec, name, failure, reused = order.spec, None, None, False
+    try:
+        hosts_of = spec.distributed
+        devices.join_hosts(hosts_of.coordinator, hosts_of.processes, hosts_of.process_id)
+        _cache_compilations(spec.folders.cache / "jax")
+        if order.is_linear:
+            compiler.fuse_small_loops()
+        # A context, because one process runs one job after another.
+        with hosts.failing_together(spec.results_dir), jax.enable_x64(spec.precision == "float64"):
+            job = _build(order, on_progress)
+            name = job.folder.path.name
+            reused = runner.run(job)
+    except Exception as error:
+        if explain(error) is None:
+            console.say(traceback.format_exc().rstrip())
+        failure = describe(error)
+    outcome = Outcome(dict(spec.config), name, failure, reused)
+    if devices.is_leader():
+        write_outcome(order.sweep, order.number, outcome)
+    return outcome
+
+
+def _build(order: Order, on_progress: Callable[[float], None]) -> runner.Job:
+    spec = order.spec
+    task = components.build_task(spec)
+    data_fingerprint = components.load_problem(spec).data_fingerprint
+    fingerprints = data_fingerprint, components.code_fingerprint(spec)
+    folder = RunFolder.of(
+        spec.results_dir, spec.name, identity.run_hash(spec.config, *fingerprints)
+    )
+    group = f"{spec.method_name}-{identity.group_hash(spec.config, *fingerprints)}"
+    destination = spec.wandb if devices.is_leader() else Destination()
+    return runner.Job(
+        task=task,
+        folder=folder,
+        config=spec.config,
+        identity={"data_fingerprint": data_fingerprint, "settings_key": spec.settings_key},
+        tracker=Tracker(destination, folder, order.sweep, spec.config, group),
+        checkpoint_seconds=spec.checkpoint_seconds,
+        force=order.sweep.name if spec.force else None,
+        on_progress=on_progress,
+    )
+
+
+@functools.cache
+def _cache_compilations(folder: Path) -> None:
+    """Later starts load compiled code from disk, unless the user has set JAX's cache up."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

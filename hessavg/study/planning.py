@@ -1,0 +1,72 @@
+"""The runs of the experiments that are done and missing, with their cost and time."""
+
+import statistics
+from typing import NamedTuple
+
+from hessavg import console
+from hessavg.config.spec import RunSpec
+from hessavg.report.paper.grid import Grid
+from hessavg.report.table import Table
+from hessavg.sampling.cost import planned_eec
+from hessavg.store.records import record_key
+from hessavg.study.optimizers import build_optimizer
+from hessavg.study.reproduction import Reproduction
+
+
+class _Planned(NamedTuple):
+    method: str
+    done: bool
+    eec: float
+    seconds: float | None  # as recorded
+
+
+def plan_table(reproduction: Reproduction) -> Table:
+    rows, total = [], 0.0
+    counted: set[str] = set()  # parts may share runs
+    for grid in reproduction.grids():
+        runs = _runs(reproduction, grid)
+        for method in dict.fromkeys(run.method for run in runs.values()):
+            own = {key: run for key, run in runs.items() if run.method == method}
+            rates = [r.seconds / r.eec for r in own.values() if r.seconds and r.eec]
+            rate = statistics.median(rates or [grid.part.seconds_per_eec])
+            missing = {key: run for key, run in own.items() if not run.done}
+            seconds = {key: run.seconds or rate * run.eec for key, run in missing.items()}
+            total += sum(time for key, time in seconds.items() if key not in counted)
+            counted |= seconds.keys()
+            rows.append(
+                [
+                    grid.part.name,
+                    method,
+                    str(len(own) - len(missing)),
+                    str(len(missing)),
+                    f"{sum(run.eec for run in own.values() if run.done):,.0f}",
+                    f"{sum(run.eec for run in missing.values()):,.0f}",
+                    console.duration(sum(seconds.values())),
+                ]
+            )
+    title = (
+        f"{len(counted):,} runs are missing: about {console.duration(total)} of "
+        "steps, one after another, at the recorded speeds or those of two CPU cores"
+    )
+    header = ["table", "method", "done", "missing", "E.E.C. done", "E.E.C. missing", "time missing"]
+    return Table(title, "", header, rows)
+
+
+def _runs(reproduction: Reproduction, grid: Grid) -> dict[str, _Planned]:
+    specs, runs = reproduction.specs(grid), {}
+    for cell in grid.cells:
+        for key in map(record_key, cell.wanted()):
+            record = reproduction.records.get(key)
+            runs[key] = _Planned(
+                cell.row.method,
+                reproduction.is_done(grid.part, key),
+                record.summary["eec"] if record else _eec(specs[key], cell.column.parameters),
+                record.summary["seconds"] if record else None,
+            )
+    return runs
+
+
+def _eec(spec: RunSpec, parameters: int) -> float:
+    rows = spec.problem.arguments().get("n_train", 1)  # the quadratic has one row
+    cost = build_optimizer(spec).cost
+    return planned_eec(spec.sampling, cost, rows, spec.loop.epochs, parameters)

@@ -1,0 +1,67 @@
+"""Refuses, with the reason, a task whose parts do not fit together."""
+
+import jax
+import numpy as np
+import optax
+
+from hessavg.errors import InputError
+from hessavg.problems.base import Batch, NoisyProblem, Problem
+from hessavg.sampling.rules import NormTest
+from hessavg.training.gradients import GROUP_ROWS
+from hessavg.training.loop import Trainer
+from hessavg.training.optimizer import curvature_of
+
+
+def check_problem(problem: Problem) -> None:
+    """Checks a problem's side of the interface, without computing anything."""
+    name = type(problem).__name__
+    leaves = jax.tree.leaves(getattr(problem, "train", None))
+    if not leaves or not all(isinstance(x, np.ndarray | jax.Array) and x.ndim for x in leaves):
+        raise InputError(f"{name} must set self.train to arrays with a row on each first axis.")
+    if type(problem).take_rows is Problem.take_rows:
+        for split in ("train", "test"):
+            lengths = {len(x) for x in jax.tree.leaves(getattr(problem, split))}
+            if len(lengths) > 1 or 0 in lengths:
+                raise InputError(
+                    f"The arrays of {name}.{split} have {sorted(lengths)} rows. "
+                    "Give them all the same number, of at least one."
+                )
+    if type(problem).__module__.startswith("hessavg."):
+        return  # tracing a ResNet takes seconds, and the tests cover these
+    rows = np.arange(min(2, problem.count_rows()))
+
+    def losses() -> object:
+        key = jax.random.key(0)
+        start = problem.init(key)
+        if not (isinstance(start, tuple) and len(start) == 2):
+            raise InputError(f"{name}.init must return (params, state); the state may be None.")
+        return problem.loss(*start, Batch(problem.take_rows(problem.train, rows), key, len(rows)))
+
+    result = jax.eval_shape(losses)
+    if not (isinstance(result, tuple) and getattr(result[0], "shape", None) == rows.shape):
+        raise InputError(f"{name}.loss must return (losses, state), with one loss for each row.")
+
+
+def check_combination(trainer: Trainer) -> None:
+    task, rule, state = trainer.task, trainer.task.sampling, trainer.state
+    noisy = isinstance(task.problem, NoisyProblem)
+    if noisy and rule.hessian_batch != "random":
+        raise InputError("This problem has no rows to share or cycle: use hessian_batch=random.")
+    sophia = optax.tree.get_all_with_path(state.opt_state, "SophiaState")
+    if sophia and not ("obj_fn" in task.optimizer.extra_args and task.optimizer.cost.products):
+        raise InputError(
+            "Sophia needs its loss, and E.E.C. its cost. Add to its YAML file: harness: "
+            "{extra_args: [obj_fn], hessian_products: 1, hessian_every: <its update_interval>}"
+        )
+    if task.optimizer.schedule == "warmup" and "learning_rate" not in task.numbers:
+        raise InputError("harness.schedule=warmup needs an optimizer with a numeric learning_rate.")
+    if not isinstance(rule, NormTest):
+        return
+    if rule.norm == "inverse_hessian" and curvature_of(state.opt_state) is None:
+        raise InputError(
+            "sampling.norm=inverse_hessian needs an optimizer that averages Hessians. "
+            "Use sampling.norm=euclidean with this one."
+        )
+    least = 2 * GROUP_ROWS if jax.tree.leaves(state.model_state) else 2
+    if rule.batch_size < least and not noisy:
+        raise InputError(f"To estimate a variance, sampling.batch_size must be {least} or more.")

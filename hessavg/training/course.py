@@ -1,0 +1,113 @@
+"""The course of a run, in epochs or under a budget: where it stands, and where it stops next."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from hessavg.errors import InputError
+from hessavg.sampling.rules import Sampling
+from hessavg.store.runs import Row
+from hessavg.training.settings import LoopSettings
+
+_LARGEST_COUNT = 2**31 - 1
+
+
+@dataclasses.dataclass
+class Position:
+    """With the `TrainState`, all that a run needs to go on. Keys follow from seed and step."""
+
+    batch_size: int
+    epoch: int = 0
+    step: int = 0
+    offset: int = 0
+    cycle: int = 0
+    work: int = 0
+    seconds: float = 0.0
+    history: list[Row] = dataclasses.field(default_factory=list)
+    stops_passed: int = 0  # under a budget
+    gradient_known: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Epochs:
+    """A run of `length` epochs. Its step or batch size changes at the fractions `turns`."""
+
+    length: int
+    eval_every: int
+    turns: frozenset[float]
+    rows: int
+
+    def progress(self, at: Position) -> float:
+        return (at.epoch + at.offset / self.rows) / self.length
+
+    def stage(self, at: Position) -> tuple[float, float]:
+        """How much is done, out of how much, as far as milestones are concerned."""
+        return at.epoch, self.length
+
+    def last_epoch(self, at: Position) -> int:
+        """The next epoch before which something other than a step has to happen."""
+        evaluation = at.epoch + self.eval_every - at.epoch % self.eval_every
+        turns = (math.ceil(round(turn * self.length, 9)) for turn in self.turns)
+        return min(evaluation, self.length, *(epoch for epoch in turns if epoch > at.epoch))
+
+    def meter(self, at: Position, price: int) -> None:
+        return None
+
+    def arrive(self, at: Position, refused: bool) -> bool:
+        """Notes where a piece has ended. Returns whether an evaluation is due."""
+        return at.offset == 0 and (at.epoch % self.eval_every == 0 or self.is_over(at))
+
+    def is_over(self, at: Position) -> bool:
+        return at.epoch == self.length
+
+
+@dataclasses.dataclass(frozen=True)
+class Budget:
+    """A run of `length` gradient rows of work, with the methods of `Epochs`.
+
+    It halts at each of its `stops`, the marks and the milestones, after the last step that fits.
+    """
+
+    length: float
+    stops: tuple[float, ...]
+    marks: frozenset[float]
+
+    def progress(self, at: Position) -> float:
+        return at.work / self.length
+
+    def stage(self, at: Position) -> tuple[float, float]:
+        return (0.0, *self.stops)[at.stops_passed], 1.0
+
+    def last_epoch(self, at: Position) -> int:
+        return _LARGEST_COUNT
+
+    def meter(self, at: Position, price: int) -> np.ndarray:
+        if self.length / price > _LARGEST_COUNT / 2:
+            raise InputError("This budget is too large to be counted. Lower it, or use epochs.")
+        return np.array([divmod(at.work, price), divmod(self._limit(at), price)], np.int32)
+
+    def arrive(self, at: Position, refused: bool) -> bool:
+        if not refused and at.work < self._limit(at):
+            return False
+        at.stops_passed += 1
+        if self.is_over(at) and not at.step:
+            raise InputError(
+                "The budget does not pay for one step. Raise it, or lower sampling.batch_size or "
+                "sampling.hessian_batch_size. A dense Hessian costs a product for each parameter."
+            )
+        return self.stops[at.stops_passed - 1] in self.marks
+
+    def is_over(self, at: Position) -> bool:
+        return at.stops_passed == len(self.stops)
+
+    def _limit(self, at: Position) -> int:
+        return math.floor(round(self.stops[at.stops_passed] * self.length, 6))
+
+
+def course_of(loop: LoopSettings, sampling: Sampling, rows: int) -> Epochs | Budget:
+    turns = frozenset((*loop.decay_milestones, *sampling.turns()))
+    if loop.budget is None:
+        return Epochs(loop.epochs, loop.eval_every, turns, rows)
+    marks = frozenset(loop.mark_fractions())
+    return Budget(loop.budget * rows, tuple(sorted(turns | marks)), marks)

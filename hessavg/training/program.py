@@ -1,0 +1,98 @@
+"""What the compiled steps are made from: the parts that shape the code, and its arrays."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import optax
+
+from hessavg.problems.base import Problem, PyTree
+from hessavg.sampling import cost
+from hessavg.sampling.rules import Sampling
+from hessavg.training.devices import Layout
+from hessavg.training.optimizer import Optimizer
+from hessavg.training.settings import Ramp
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """All that shapes the compiled code. A new seed, step size or epoch does not.
+
+    Attributes:
+        width: The rows of a gradient batch that are computed at once.
+        accumulate: Whether a gradient batch has more rows than that.
+        whole: Whether the gradient batch is the data as it lies, with no shuffle and no gather.
+        budgeted: Whether a step is refused if its work would pass a limit.
+    """
+
+    problem: Problem
+    optimizer: Optimizer
+    sampling: Sampling
+    layout: Layout
+    ramp: Ramp
+    rows: int
+    parameters: int
+    warmup_steps: int
+    width: int
+    accumulate: bool
+    whole: bool
+    hessian_rows: int
+    norm_test: bool
+    budgeted: bool
+
+    @property
+    def price(self) -> int:
+        """The work of one Hessian product, in gradient rows."""
+        return cost.work(0, 1, self.hessian_rows)
+
+    @property
+    def shuffles(self) -> bool:
+        """Whether the steps need the epoch's order of the rows."""
+        shares_some = self.sampling.hessian_batch == "shared" and self.hessian_rows < self.rows
+        return shares_some or not self.whole
+
+    @property
+    def reuses_gradient(self) -> bool:
+        """Whether a line search's last evaluation is the next step's gradient."""
+        return self.whole and self.problem.is_deterministic and self.optimizer.reuses_gradient
+
+
+class TrainState(NamedTuple):
+    params: PyTree
+    model_state: PyTree
+    opt_state: optax.OptState
+
+
+class Counts(NamedTuple):
+    """Where the compiled loop stands, and where it has to stop.
+
+    It travels as one int32 array: for many scalars, XLA would wake a second thread at each step.
+    """
+
+    step: Any
+    epoch: Any
+    offset: Any  # rows of this epoch that are done
+    cycle: Any  # where the next cyclic Hessian batch starts
+    size: Any
+    last_step: Any
+    last_epoch: Any
+    gradient_known: Any  # whether the optimizer's state has the gradient on all rows
+    gradient_rows: Any = 0  # since the call, like `products`
+    products: Any = 0
+    required: Any = 0  # the size that the norm test asks for
+    diverged: Any = 0
+    refused: Any = 0  # whether a step was computed and dropped, for passing the limit
+
+
+class Inputs(NamedTuple):
+    """The arrays that steps read and do not change."""
+
+    data: PyTree
+    order: Any
+    hessian_cycle: jax.Array
+    keys: jax.Array  # raw keys: for the batches, and for the optimizer
+    numbers: dict[str, jax.Array]  # the optimizer's step size and other numeric settings
+    decay: Any  # the milestones' factor on the update
+    length: Any  # of the run: in epochs, or under a budget in gradient rows
+    # The work done before the call and its limit, each as `divmod(work, price)` to fit int32.
+    meter: Any

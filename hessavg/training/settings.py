@@ -1,0 +1,52 @@
+"""The settings of a run that concern the loop: its length, its marks and its schedule."""
+
+import dataclasses
+from typing import Any, Literal
+
+import jax.numpy as jnp
+
+MARKS = 20  # evaluations under a budget
+
+
+@dataclasses.dataclass(frozen=True)
+class Ramp:
+    """A factor on the step that rises from zero during `warmup`, then falls to zero by `shape`."""
+
+    shape: Literal["linear", "cosine"] | None = None
+    warmup: float | None = None
+
+    def __bool__(self) -> bool:
+        return bool(self.shape or self.warmup)
+
+    def rise(self, progress: Any) -> Any:
+        return jnp.minimum(progress / self.warmup, 1) if self.warmup else 1.0
+
+    def fall(self, progress: Any) -> Any:
+        if self.shape is None:
+            return 1.0
+        warmup = self.warmup or 0.0
+        part = jnp.clip((progress - warmup) / (1 - warmup), 0, 1)
+        return 1 - part if self.shape == "linear" else (1 + jnp.cos(jnp.pi * part)) / 2
+
+
+@dataclasses.dataclass(frozen=True)
+class LoopSettings:
+    """A `budget`, in E.E.C., and its `marks` take the place of `epochs` and `eval_every`.
+
+    The step is multiplied by `ramp`, and by `decay_factor` at each of the `decay_milestones`.
+    """
+
+    seed: int
+    epochs: int
+    eval_every: int
+    budget: float | None
+    marks: int
+    ramp: Ramp
+    decay_milestones: tuple[float, ...]
+    decay_factor: float
+    micro_batch_size: int
+    divergence_factor: float
+
+    def mark_fractions(self) -> list[float]:
+        """The fractions of a budget at which a run is evaluated."""
+        return [number / self.marks for number in range(1, self.marks + 1)]

@@ -1,0 +1,3 @@
+_target_: stateful.Stateful
+pause: 0.0
+fault: none

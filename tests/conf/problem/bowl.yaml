@@ -1,0 +1,3 @@
+_target_: bowl.Bowl
+convex: true
+test_shift: 0.0

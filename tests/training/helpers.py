@@ -1,0 +1,26 @@
+"""Trainers on breast_cancer in float64, and its gradients in NumPy."""
+
+import numpy as np
+import pandas as pd
+
+from hessavg.config.compose import spec_of
+from hessavg.study import components
+from hessavg.training.loop import Trainer
+
+ROWS = 569
+
+
+def trainer_of(*overrides):
+    spec = spec_of(*overrides, "precision=float64")
+    return Trainer(components.build_task(spec))
+
+
+def complete(trainer, steps=10_000):
+    while not trainer.status:
+        trainer.advance(steps)
+    return pd.DataFrame(trainer.position.history).drop(columns="seconds")
+
+
+def row_gradients(data, w, rows):
+    signed = (data["labels"][:, None] * data["features"])[rows]
+    return w / ROWS - signed / (1 + np.exp(signed @ w))[:, None]
