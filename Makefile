@@ -5,19 +5,22 @@ SCALE ?=
 ONLY ?=
 ARGS ?=
 EXTRAS ?= dev
+CONSTRAINTS ?= constraints.txt
+
+# uv leaves modules to be compiled at their first import, and without a cache that is every import.
+unexport PYTHONDONTWRITEBYTECODE
 
 BIN := .venv/bin
 READY := .venv/.ready-$(EXTRAS)
 FOLDERS := "results_dir=$(RESULTS_DIR)" $(if $(DATA_DIR),"data_dir=$(DATA_DIR)")
 CHOICE := $(if $(SCALE),--scale $(SCALE)) $(if $(ONLY),--only $(ONLY))
 
-.PHONY: setup demo test lint tables plan bench wheel-test lock
+.PHONY: setup demo test lint tables plan compare bench wheel-test newest-test lock
 
 setup: $(READY)
 
 $(READY): pyproject.toml constraints.txt
-	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[$(EXTRAS)]'
+	PYTHON="$(PYTHON)" bash scripts/install.sh .venv $(if $(CONSTRAINTS),--constraint $(CONSTRAINTS)) --editable '.[$(EXTRAS)]'
 	touch $@
 
 demo: $(READY)
@@ -37,12 +40,18 @@ tables: $(READY)
 plan: $(READY)
 	$(BIN)/hessavg-tables --plan $(CHOICE) $(FOLDERS) $(ARGS)
 
+compare: $(READY)
+	$(BIN)/hessavg-compare $(addprefix --only ,$(ONLY)) $(FOLDERS) $(ARGS)
+
 bench: $(READY)
 	$(BIN)/python -m scripts.bench $(if $(DATA_DIR),--data-dir "$(DATA_DIR)") $(if $(ONLY),--only $(ONLY))
 
 wheel-test:
 	PYTHON="$(PYTHON)" bash scripts/check_wheel.sh
 
+newest-test:
+	bash scripts/check_wheel.sh newest
+
 # Pins the versions that are installed now.
 lock:
-	$(BIN)/python -m pip freeze --exclude-editable > constraints.txt
+	$(BIN)/python -m pip freeze --exclude-editable --exclude uv > constraints.txt

@@ -1,25 +1,64 @@
 #!/usr/bin/env bash
-# Installs the wheel, and then the repository's git URL, in a clean environment, and runs the
-# commands from a folder outside the checkout.
+# Installs the package outside the checkout, and runs its commands there.
+#   check_wheel.sh          the wheel, the sdist and the git URL, with the pinned versions
+#   check_wheel.sh newest   the wheel, with the newest versions on the newest Python present
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
-
-"${PYTHON:-python3}" -m venv "$work/venv"
 cd "$work"
-PATH="$work/venv/bin:$PATH"
-pip wheel --quiet --no-deps --wheel-dir dist "$root"
 
-check() {
+install() { bash "$root/scripts/install.sh" "$work/venv" "$@"; }
+
+newest_python() {
+    local minor candidate
+    for minor in $(seq 20 -1 11); do
+        for candidate in "python3.$minor" "${PYENV_ROOT:-$HOME/.pyenv}/versions/3.$minor".*/bin/python; do
+            if "$candidate" -c '' 2>/dev/null; then
+                echo "$candidate"
+                return
+            fi
+        done
+    done
+    echo python3
+}
+
+demo() {
     hessavg-train -m optimizer=dan,adam seed=0,1 "results_dir=$1"
     hessavg-report "$1"
-    hessavg-tables --plan --only probes "results_dir=$1"
     test -s "$1"/sweeps/*/eec.png
     test -s "$1/report.html"
 }
 
-pip install --quiet --no-compile --constraint "$root/constraints.txt" dist/*.whl
-check from-wheel
-pip install --quiet --no-deps --force-reinstall "git+file://$root"
-check from-git
+has_its_files() {
+    hessavg-tables --plan --only probes
+    hessavg-compare --plan --only mushrooms
+}
+
+[ "${1:-}" != newest ] || PYTHON=$(newest_python)
+export PYTHON
+install build
+PATH="$work/venv/bin:$PATH"
+python -m build --outdir dist "$root" >/dev/null  # the sdist, and from it the wheel
+
+if [ "${1:-}" = newest ]; then
+    install dist/*.whl
+    python -c 'import jax, sys; print("Python", sys.version.split()[0], "JAX", jax.__version__)'
+    # Python matches a whole module's name here, so each of ours is listed.
+    modules=$(cd "$root" && find hessavg -name '*.py' | sed 's/\.py$//; s#/#.#g')
+    PYTHONWARNINGS=$(printf 'error:::%s,' $modules)
+    export PYTHONWARNINGS=${PYTHONWARNINGS%,}
+    demo results
+    sed -n '/^```python/,/^```/{/^```/d;p}' "$root/README.md" >readme.py
+    test -s readme.py
+    python readme.py
+    python -c "import pathlib, runpy; runpy.run_path('$root/tests/support.py')['write_cifar'](pathlib.Path(), 10)"
+    hessavg-train problem=cifar10 problem.model=small problem.n_train=8 sampling.hessian_batch_size=8 epochs=1 data_dir=.
+    grep -q '"status": "finished"' results/runs/cifar10-*/summary.json
+else
+    install --constraint "$root/constraints.txt" dist/*.whl
+    demo from-wheel
+    has_its_files
+    pip install --quiet --no-deps --force-reinstall "git+file://$root"
+    has_its_files
+fi

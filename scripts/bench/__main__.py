@@ -3,10 +3,11 @@
 import argparse
 import multiprocessing
 from collections.abc import Sequence
+from pathlib import Path
 
 from hessavg import console
 from hessavg.errors import InputError
-from scripts.bench import commands, steps
+from scripts.bench import commands, release, steps
 
 SUITES = {
     suite.__name__: suite
@@ -17,6 +18,10 @@ SUITES = {
         steps.resnet,
         commands.memory,
         commands.scaling,
+        release.sweeps,
+        release.full_batch,
+        release.start,
+        release.tables,
     )
 }
 
@@ -27,10 +32,10 @@ def main() -> None:
     parser.add_argument("--data-dir")
     parser.add_argument("--rounds", type=int, default=5)
     options = parser.parse_args()
-    common = ["cache_dir=results/cache"]
+    common = [f"cache_dir={Path('results/cache').resolve()}"]
     if options.data_dir:
-        common.append(f"data_dir={options.data_dir}")
-    print(f"{'measurement':<54}{'median (range)':<36}target", flush=True)
+        common.append(f"data_dir={Path(options.data_dir).resolve()}")
+    print(f"{'measurement':<54}{'median (range)':<42}target", flush=True)
     for name in options.only:
         # A process for each suite, so that none inherits another's memory.
         child = multiprocessing.get_context("fork").Process(
@@ -45,7 +50,7 @@ def main() -> None:
 def _run(name: str, common: Sequence[str], rounds: int) -> None:
     try:
         for what, figure, target in SUITES[name](common, rounds):
-            print(f"{what:<54}{figure:<36}{target}", flush=True)
+            print(f"{what:<54}{figure:<42}{target}", flush=True)
     except InputError as error:
         console.warn(f"{name} was not measured: {error}")
 

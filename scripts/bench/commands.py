@@ -22,18 +22,18 @@ class Usage(NamedTuple):
 
 
 def sweep(common: Sequence[str], rounds: int) -> Iterator[Line]:
-    usages = [_train(["-m", "optimizer=dan,adam", "seed=0,1"]) for _ in range(min(rounds, 3))]
+    usages = [measure(["-m", "optimizer=dan,adam", "seed=0,1"]) for _ in range(min(rounds, 3))]
     yield "headline sweep, cold caches", f"{np.median([u.wall for u in usages]):.1f} s", "< 30 s"
 
 
 def memory(common: Sequence[str], rounds: int) -> Iterator[Line]:
     pde = ["problem=pde", "problem.loss=h1", "problem.n_train=256", "problem.n_test=32"]
     resnet = ["problem=cifar10", "problem.n_train=32", "problem.n_test=32"]
-    _train([*common, *pde, "epochs=1", "optimizer=sgd"])  # generates the data, if need be
+    measure([*common, *pde, "epochs=1", "optimizer=sgd"])  # generates the data, if need be
     for name, problem in (("PDE h1", pde), ("paper ResNet", resnet)):
         # Compiled anew, since loading one of them from the cache would skew the ratio.
         low, high = (
-            _train([*common, *problem, "epochs=1", f"optimizer.rank={rank}"]).gigabytes
+            measure([*common, *problem, "epochs=1", f"optimizer.rank={rank}"]).gigabytes
             for rank in (1, 40)
         )
         figure = f"{high / low:.2f} ({high:.2f} / {low:.2f} GB)"
@@ -47,7 +47,7 @@ def scaling(common: Sequence[str], rounds: int) -> Iterator[Line]:
             [f"problem.dataset={path}", f"epochs={epochs}"]
             for path, epochs in ((small, 200), (large, 200), (small, 2000))
         ]
-        turns = [list(map(_train, cases)) for _ in range(rounds)]
+        turns = [list(map(measure, cases)) for _ in range(rounds)]
         base, *larger = (Usage(*median) for median in np.median(turns, axis=0))
         for name, more in zip(("rows", "epochs"), larger, strict=True):
             times = (
@@ -56,7 +56,7 @@ def scaling(common: Sequence[str], rounds: int) -> Iterator[Line]:
             yield f"logreg, 10 × the {name}: time ratio", times, "≤ 11"
             growth = f"{base.gigabytes:.2f} to {more.gigabytes:.2f} GB"
             yield f"logreg, 10 × the {name}: peak memory", growth, "grows by the data"
-        wide = _train([f"problem.dataset={_libsvm(Path(folder), 20_000, 50_000, 50)}", "epochs=3"])
+        wide = measure([f"problem.dataset={_libsvm(Path(folder), 20_000, 50_000, 50)}", "epochs=3"])
         yield "logreg, 20,000 × 50,000 sparse: peak memory", f"{wide.gigabytes:.2f} GB", "< 2 GB"
 
 
@@ -72,17 +72,20 @@ def _libsvm(folder: Path, rows: int, features: int, nonzeros: int) -> Path:
     return path
 
 
-def _train(arguments: Sequence[str]) -> Usage:
+def measure(arguments: Sequence[str], command: str = "train", code: Path | None = None) -> Usage:
+    """With an empty store and no compiled code, on the package in the folder `code`."""
     with tempfile.TemporaryDirectory() as results:
-        command = [sys.executable, "train.py", *arguments, f"results_dir={results}"]
+        program = [sys.executable, "-c", f"from hessavg.cli.{command} import main; main()"]
+        line = [*program, *arguments, f"results_dir={results}"]
         environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{results}/jax"}
+        environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"  # as the harness sets it
         started = time.perf_counter()
         quiet = subprocess.DEVNULL
-        child = subprocess.Popen(command, stdout=quiet, stderr=quiet, env=environment)
+        child = subprocess.Popen(line, stdout=quiet, stderr=quiet, env=environment, cwd=code)
         _, child.returncode, usage = os.wait4(child.pid, 0)
         wall = time.perf_counter() - started
         if child.returncode:
-            raise subprocess.CalledProcessError(child.returncode, command)
+            raise subprocess.CalledProcessError(child.returncode, line)
         stepping = sum(summary["seconds"] for _, summary in ended_runs(Path(results)))
     unit = 1 if sys.platform == "darwin" else 1024
     return Usage(wall, stepping, usage.ru_maxrss * unit / 1e9)

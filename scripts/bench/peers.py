@@ -101,7 +101,7 @@ def _mean(loss: Loss) -> Loss:
 
 
 def _random_batch(problem: Problem) -> Any:
-    rows = np.random.randint(problem._rows(), size=BATCH)
+    rows = np.random.randint(problem.count_rows(), size=BATCH)
     return {name: x[rows] for name, x in problem.train.items()}
 
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import optax
 
-from hessavg.cli import components, configs
-from hessavg.cli.app import prepare_arguments
+from hessavg.config.compose import spec_of
+from hessavg.study import components
 from hessavg.training.loop import Task, Trainer
 from scripts.bench.peers import Stepper, baseline_stepper, optax_stepper
 
@@ -68,11 +68,13 @@ def pde(common: Sequence[str], rounds: int) -> Iterator[Line]:
 def mushrooms(common: Sequence[str], rounds: int) -> Iterator[Line]:
     for name, rank, target in (("dan", 1, "≤ 7 ms"), ("fan", None, "≤ 25 ms")):
         task = _task([*common, "problem.dataset=mushrooms", f"optimizer={name}"])
-        epoch = -(-task.problem._rows() // 32)
+        epoch = -(-task.problem.count_rows() // 32)
         stretch = 5 * epoch
         cases = {
             name: Case(_ours(task), stretch),
-            "baseline": Case(baseline_stepper(task.problem, rank, task.learning_rate), stretch),
+            "baseline": Case(
+                baseline_stepper(task.problem, rank, task.numbers["learning_rate"]), stretch
+            ),
         }
         times = yield from _race("mushrooms", cases, 3 * rounds)
         yield f"mushrooms: {name} epoch", _ms(epoch * statistics.median(times[name])), target
@@ -81,7 +83,7 @@ def mushrooms(common: Sequence[str], rounds: int) -> Iterator[Line]:
 
 def _task(overrides: Sequence[str]) -> Task:
     endless = ["epochs=100000", "eval_every=100000", "devices=1"]
-    return components.build_task(configs.of_overrides(prepare_arguments([*overrides, *endless])))
+    return components.build_task(spec_of(*overrides, *endless))
 
 
 def _ours(task: Task) -> Stepper:
@@ -118,8 +120,11 @@ def _race(title: str, cases: Mapping[str, Case], rounds: int) -> Generator[Line,
 
 def _ratio(title: str, times: Times, above: str, below: str, target: str) -> Line:
     ratios = [a / b for a, b in zip(times[above], times[below], strict=True)]
-    figure = f"{statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
-    return f"{title}: {above} / {below}", figure, target
+    return f"{title}: {above} / {below}", spread(ratios), target
+
+
+def spread(ratios: Sequence[float]) -> str:
+    return f"{statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
 
 
 def _ms(seconds: float) -> str:
