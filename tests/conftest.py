@@ -12,11 +12,14 @@ import pytest
 
 # Before JAX and W&B are imported; child processes inherit these.
 os.environ["JAX_PLATFORMS"] = "cpu"
-os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=4"
+# Most of the tests' time is compilation, and their problems are too small to repay optimizing.
+os.environ["XLA_FLAGS"] = (
+    "--xla_force_host_platform_device_count=4 --xla_backend_optimization_level=0"
+)
 os.environ["WANDB_ERROR_REPORTING"] = "false"
 _scratch = tempfile.TemporaryDirectory(prefix="hessavg-tests-")
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", f"{_scratch.name}/jax")
-os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"
 os.environ["TFDS_DATA_DIR"] = f"{_scratch.name}/tfds"
 for _name in ("CACHE", "CONFIG", "DATA"):
     os.environ[f"WANDB_{_name}_DIR"] = f"{_scratch.name}/wandb"

@@ -37,8 +37,8 @@ _METRICS = {
     "objective": "training objective",
     "suboptimality": "objective above its minimum",
     "published_objective": "objective as published",
-    "rel_error": "test error (relative)",
-    "jacobian_rel_error": "test error of the Jacobian (relative)",
+    "rel_error": "relative test error",
+    "jacobian_rel_error": "relative test error of the Jacobian",
     "hessian_error": "error of the averaged Hessian",
     "distance": "distance from the minimizer",
 }

@@ -37,7 +37,7 @@ class Comparing:
         self.folder = spec.arenas[0].base.results_dir / "comparisons" / spec.name
 
     def run(self) -> bool:
-        """Returns whether no run failed. The report is brought up to date after each problem."""
+        """Returns whether no run failed. The record is brought up to date after each problem."""
         contests, gaps, data_fault = read_contests(self.folder), [], DataFaults()
         possible = []
         for arena in self._arenas:
@@ -54,7 +54,9 @@ class Comparing:
             contests[arena.name] = run_contest(
                 arena, methods, is_convex, self._executor, portable=self._spec.is_suite
             )
-            write_contests(self.folder, self._in_order(contests))
+            # Read again, since another command may be at work on the other problems.
+            newest = read_contests(self.folder) | {arena.name: contests[arena.name]}
+            write_contests(self.folder, self._in_order(newest))
         self.report(gaps)
         return not any(e.fault for arena, *_ in possible for e in contests[arena.name].entries)
 

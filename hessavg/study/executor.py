@@ -13,6 +13,7 @@ from hessavg.config.spec import RunSpec
 from hessavg.store.runs import Run, RunFolder
 from hessavg.store.sweeps import Outcome, read_outcome
 from hessavg.study import jobs, workers
+from hessavg.study.availability import DataFaults
 from hessavg.study.jobs import Order
 from hessavg.study.optimizers import check_optimizer
 from hessavg.study.progress import showing_progress
@@ -97,6 +98,7 @@ class Executor:
         # A job in this process would hold the GPUs' memory against the workers of a later call.
         needs_worker = kind != "serial" and (count > 1 or bool(machine.gpus()))
         if needs_worker and not any(map(_spans_hosts, specs)):
+            _generate_data(specs)
             with _sigterm_as_exit():
                 yield from workers.run_in_workers(
                     orders, count, lambda order, fraction: update(order.number, fraction)
@@ -127,6 +129,14 @@ class Executor:
 def _identity(spec: RunSpec) -> object:
     """The key of the settings leaves paths out, so the problem and the folders stand beside it."""
     return spec.settings_key, spec.problem, spec.folders.data, spec.results_dir
+
+
+def _generate_data(specs: Sequence[RunSpec]) -> None:
+    """Data that takes all cores to make is made here, since a worker has only its share of them."""
+    data_fault = DataFaults()
+    for spec in specs:
+        if spec.problem.is_packaged and "workers" in spec.problem.arguments():
+            data_fault(spec)  # the job reports it
 
 
 def _spans_hosts(spec: RunSpec) -> bool:

@@ -6,7 +6,7 @@ from pathlib import Path
 from hessavg.files import write_bytes, write_text
 from hessavg.report import curves
 from hessavg.report.comparing import figures
-from hessavg.report.comparing.standings import LEADS, Standing, Standings, settings_text
+from hessavg.report.comparing.standings import Standing, Standings, is_rounding, settings_text
 from hessavg.report.curves import Panel, metric_label
 from hessavg.report.page import EEC_NOTE, Block, Columns, Fold, Picture, Section, Text, render_page
 from hessavg.report.table import Table, csv_text, latex_document
@@ -52,7 +52,7 @@ def leaderboard(standings: Standings) -> Table:
     contest = standings.contest
     header = ["method", metric_label(contest.metric), "verdict", "difference from the leader"]
     header += ["E.E.C. to target", "seconds to target", "settings"]
-    rows = [_row(place, is_leader=i == 0) for i, place in enumerate(standings.places)]
+    rows = [_row(place, contest, is_leader=i == 0) for i, place in enumerate(standings.places)]
     seeds = max(len(entry.reruns) for entry in contest.entries)
     trials = max(len(entry.trials) for entry in contest.entries)
     caption = (
@@ -67,19 +67,22 @@ def leaderboard(standings: Standings) -> Table:
     return Table(f"{contest.name} at {contest.budget:g} E.E.C.", caption, header, rows, remark)
 
 
-def _row(place: Standing, is_leader: bool) -> list[str]:
+def _row(place: Standing, contest: Contest, is_leader: bool) -> list[str]:
     entry = place.entry
     settings = [
         text + "†" * (name in entry.edges)
         for name, text in zip(entry.settings or {}, settings_text(entry).split(), strict=True)
     ]
     untuned = "nothing to tune" if not entry.trials else "no trial finished"
+    difference = "none" if is_rounding(place.difference, contest) else place.difference.text(".2g")
     reached = place.eec_to_target is not None
     return [
         entry.label,
-        place.final.text(".4g"),
+        f"below {contest.resolution:.0e}"
+        if is_rounding(place.final, contest)
+        else place.final.text(".3g"),
         place.verdict,
-        "" if is_leader or place.verdict == LEADS else place.difference.text(".2g"),
+        "" if is_leader else difference,
         f"{place.eec_to_target:.4g}" if reached else "not reached",
         f"{place.seconds_to_target:.3g}" if reached else "–",
         " ".join(settings) or untuned,

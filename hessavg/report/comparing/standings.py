@@ -62,17 +62,20 @@ class Standings:
         if not is_sound(leader.entry):
             return f"{opening}, no method finished on every seed."
         level = [place.entry.label for place in self.places if place.verdict == UNDECIDED]
-        value = f"{metric_label(contest.metric)} {leader.final.mean:.4g}"
+        value = f"{metric_label(contest.metric)}: {leader.final.mean:.4g}"
+        if is_rounding(leader.final, contest):
+            value = "it reaches the minimum"
         at_cost = f"at {contest.budget:g} E.E.C."
         if leader.verdict == LEADS:
-            return f"{opening}, {leader.entry.label} is best {at_cost}, with {value}."
+            return f"{opening}, {leader.entry.label} is best {at_cost} ({value})."
         if math.isnan(leader.final.low):
-            return (
-                f"{opening}, {leader.entry.label} has {value} {at_cost}; one seed decides nothing."
-            )
+            return f"{opening}, {leader.entry.label} is ahead {at_cost} ({value}), but one seed decides nothing."
+        solved = [place.entry.label for place in self.places if is_rounding(place.final, contest)]
+        if solved == level:
+            return f"{opening}, {listed(level)} reach the minimum {at_cost}, so it is undecided."
         return (
-            f"{opening}, it is undecided between {listed(level)} {at_cost}; "
-            f"{leader.entry.label} has the best mean, with {value}."
+            f"{opening}, it is undecided between {listed(level)} {at_cost} "
+            f"The best mean is that of {leader.entry.label} ({value})."
         )
 
     def records(self) -> list[dict[str, Any]]:
@@ -107,6 +110,10 @@ class Standings:
 
 def is_sound(entry: Entry) -> bool:
     return bool(entry.reruns) and all(rerun.status == "finished" for rerun in entry.reruns)
+
+
+def is_rounding(value: Interval, contest: Contest) -> bool:
+    return abs(value.mean) < contest.resolution
 
 
 def mean_curve(entry: Entry) -> np.ndarray:

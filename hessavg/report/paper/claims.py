@@ -55,7 +55,9 @@ _MISSING = Finding(
 
 
 def judge(claim: Claim, grid: Grid) -> Finding:
-    a, b = grid.select(claim.a), grid.select(claim.b) if claim.b else []
+    judged = [cell for cell in grid.cells if not cell.column.beside]
+    a = [cell for cell in judged if cell.matches(claim.a)]
+    b = [cell for cell in judged if claim.b and cell.matches(claim.b)]
     if not a or (claim.b and not b) or not all(cell.seeds.runs for cell in a + b):
         return _MISSING
     kinds = {run.summary["provenance"]["device_kind"] for cell in a for run in cell.seeds.runs}
@@ -149,7 +151,7 @@ def _larger_steps(claim: Claim, a: list[Cell], b: list[Cell]) -> Finding:
     several = all(len(cell.stabilities) > 1 for cell in a + b)
     larger, smaller = largest(a, all) > largest(b, any), largest(b, all) > largest(a, any)
     ours, theirs = (largest(cells, all) or "none" for cells in (a, b))
-    evidence = f"the largest step size that is stable on every seed is {ours} against {theirs}"
+    evidence = f"The largest step size that is stable on every seed is {ours} against {theirs}"
     return Finding(_decide(several and larger, several and smaller), evidence)
 
 
