@@ -65,9 +65,7 @@ class Panel(NamedTuple):
 def metric_label(metric: str) -> str:
     """The metric in words."""
     if metric.startswith("validation_"):
-        return "validation " + metric_label(metric.removeprefix("validation_")).removeprefix(
-            "test "
-        )
+        return "validation " + metric_label(metric.removeprefix("validation_")).replace("test ", "")
     return _METRICS.get(metric, metric.replace("_", " "))
 
 

@@ -32,7 +32,8 @@ class Moments(NamedTuple):
     def of(cls, gradients: PyTree, mask: jax.Array, metric: Metric) -> "Moments":
         """The moments of those gradients, stacked on the first axis, that `mask` selects."""
         total = jax.tree.map(
-            lambda g: jnp.tensordot(mask.astype(g.dtype), g, 1, precision="highest"), gradients
+            lambda g: jnp.tensordot(mask.astype(jnp.result_type(g)), g, 1, precision="highest"),
+            gradients,
         )
         sums = cls(mask.sum(), total, jnp.zeros([]))
         mean = sums.mean()

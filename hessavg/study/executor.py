@@ -63,10 +63,10 @@ class Executor:
             folder.mkdir(parents=True, exist_ok=True)  # fails now if it cannot be written
         outcomes: dict[int, Outcome] = {}
         errors = set()
-        with showing_progress(title, len(orders)) as update:
-            for order, outcome in self._run(list(orders.values()), update, small, alone):
+        with showing_progress(title, len(orders)) as progress:
+            for order, outcome in self._run(list(orders.values()), progress.advance, small, alone):
                 outcomes[order.number] = outcome
-                update(order.number, None)
+                progress.end(order.number, outcome.reused)
                 if outcome.error and outcome.error not in errors:
                     errors.add(outcome.error)
                     console.complain(f"{order.spec.name}: {outcome.error}")

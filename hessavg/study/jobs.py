@@ -91,6 +91,9 @@ def _build(order: Order, on_progress: Callable[[float], None]) -> runner.Job:
 @functools.cache
 def _cache_compilations(folder: Path) -> None:
     """Later starts load compiled code from disk, unless the user has set JAX's cache up."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    if jax.distributed.is_initialized():
+        # Only one host would find the code there, and on JAX 0.12 they then wait for each other.
+        jax.config.update("jax_enable_compilation_cache", False)
+    elif "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

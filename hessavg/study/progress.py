@@ -2,35 +2,46 @@
 
 import contextlib
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from typing import Any
 
 from hessavg import console
 
 _LOG_SECONDS = 60.0  # between lines, where there is no terminal
 
 
+class Progress:
+    """The time left follows from the work done here, in which a reused run has no part."""
+
+    def __init__(self, title: str, count: int, bar: Any) -> None:
+        self._title, self._count, self._bar = title, count, bar
+        self._line = bar.add_task(title, total=count)
+        self._running: dict[int, float] = {}
+        self._ended = self._reused = 0
+        self._started = self._logged = time.monotonic()
+
+    def advance(self, job: int, fraction: float) -> None:
+        self._running[job] = fraction
+        self._show()
+
+    def end(self, job: int, reused: bool) -> None:
+        self._running.pop(job, None)
+        self._ended += 1
+        self._reused += reused
+        self._show()
+
+    def _show(self) -> None:
+        done = self._ended - self._reused + sum(self._running.values())
+        total, now = self._count - self._reused, time.monotonic()
+        text = self._title + (f": {self._ended:,} of {self._count:,} runs" * (self._count > 1))
+        if console.is_terminal():
+            self._bar.update(self._line, completed=done, total=total, description=text)
+        elif done and now - self._logged > _LOG_SECONDS:
+            self._logged, left = now, (now - self._started) * (total - done) / done
+            console.say(f"{text}, about {console.duration(left)} left")
+
+
 @contextlib.contextmanager
-def showing_progress(title: str, count: int) -> Iterator[Callable[[int, float | None], None]]:
-    """Gives a function of a job's number and its fraction done, which is None at its end."""
-    running: dict[int, float] = {}
-    ended, started = 0, time.monotonic()
-    logged = started
+def showing_progress(title: str, count: int) -> Iterator[Progress]:
     with console.progress_bar() as bar:
-        line = bar.add_task(title, total=count)
-
-        def update(job: int, fraction: float | None) -> None:
-            nonlocal ended, logged
-            if fraction is None:
-                running.pop(job, None)
-                ended += 1
-            else:
-                running[job] = fraction
-            done, now = ended + sum(running.values()), time.monotonic()
-            text = f"{title}: {ended:,} of {count:,} runs" if count > 1 else title
-            if console.is_terminal():
-                bar.update(line, completed=done, description=text)
-            elif done and now - logged > _LOG_SECONDS:
-                logged, left = now, (now - started) * (count - done) / done
-                console.say(f"{text}, {done / count:.0%}, about {console.duration(left)} left")
-
-        yield update
+        yield Progress(title, count, bar)

@@ -60,7 +60,9 @@ def _watch(note: Path, done: threading.Event) -> None:
 
 
 def _stop(reason: str, note: Path) -> NoReturn:
-    console.complain(f"{reason} All hosts stop; the same command resumes from the last checkpoint.")
+    console.complain(
+        f"{reason}\nAll hosts stop; the same command resumes from the last checkpoint."
+    )
     sys.stdout.flush()
     time.sleep(_GRACE_SECONDS)
     if devices.is_leader():  # it goes last, since it takes JAX's coordinator with it

@@ -1,4 +1,5 @@
 import itertools
+import os
 import subprocess
 import sys
 
@@ -6,7 +7,7 @@ import jax
 import pandas as pd
 import pytest
 
-from tests.support import FIXTURES, ROOT, metrics, summary
+from tests.support import FIXTURES, ROOT, finish, metrics, start, summary
 
 OPTIMIZERS = "dan,dan2,adahessian,fan,newton,adam,sgd"
 
@@ -44,15 +45,19 @@ def test_the_same_seed_gives_the_same_numbers_and_force_starts_over(train):
 
 
 @pytest.mark.parametrize("problem", ["logreg", "quadratic"])
-def test_every_optimizer_and_rule_descends_at_its_default_step_size(train, problem):
+def test_every_optimizer_and_rule_descends_at_its_default_step_size(tmp_path, problem):
     short = {
         "logreg": ["epochs=5", "sampling.batch_size=64", "micro_batch_size=64"],
         "quadratic": [],
     }
     rules = "sampling=fixed,geometric,normtest"
-    result = train("-m", f"problem={problem}", f"optimizer={OPTIMIZERS}", rules, *short[problem])
-    assert len(result.runs) == 21
-    for run in result.runs:
+    sweep = ["-m", f"problem={problem}", f"optimizer={OPTIMIZERS}", rules, *short[problem]]
+    # The quadratic's 21,000 steps repay a process whose code is optimized.
+    environment = os.environ | ({"XLA_FLAGS": ""} if problem == "quadratic" else {})
+    finish(start(tmp_path, *sweep, "hydra/launcher=basic", env=environment))
+    runs = list(tmp_path.glob("runs/*"))
+    assert len(runs) == 21
+    for run in runs:
         objective = metrics(run)["objective"]
         assert summary(run)["status"] == "finished", run.name
         assert objective.iloc[-1] < objective.iloc[0], run.name

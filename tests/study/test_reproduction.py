@@ -1,3 +1,4 @@
+import re
 import shutil
 
 import pytest
@@ -77,7 +78,7 @@ def test_tables_are_written_around_a_gap_repeat_exactly_and_outlive_the_store(ru
     assert first["probes.md"].decode().count("| not run |") == 4
     assert "mushrooms is not in data_dir" in (tmp_path / "report.html").read_text()
     assert "8 runs are missing" in run_tables("--plan")
-    assert "Making" not in run_tables()
+    assert not re.search(r"Making \d", run_tables())
     assert written() == first
 
     next(tmp_path.glob("runs/*/metrics.csv")).unlink()
@@ -86,7 +87,7 @@ def test_tables_are_written_around_a_gap_repeat_exactly_and_outlive_the_store(ru
 
     shutil.rmtree(tmp_path / "runs")
     shutil.rmtree(tmp_path / "tables")
-    assert "Making" not in run_tables("--render")
+    assert not re.search(r"Making \d", run_tables("--render"))
     assert written() == first
 
 

@@ -69,7 +69,8 @@ class Standings:
         if leader.verdict == LEADS:
             return f"{opening}, {leader.entry.label} is best {at_cost} ({value})."
         if math.isnan(leader.final.low):
-            return f"{opening}, {leader.entry.label} is ahead {at_cost} ({value}), but one seed decides nothing."
+            ahead = f"{leader.entry.label} is ahead {at_cost} ({value})"
+            return f"{opening}, {ahead}, but one seed decides nothing."
         solved = [place.entry.label for place in self.places if is_rounding(place.final, contest)]
         if solved == level:
             return f"{opening}, {listed(level)} reach the minimum {at_cost}, so it is undecided."

@@ -10,9 +10,9 @@ from hessavg.report.paper.grid import Cell, Grid
 MATCHED, EXPLAINED, OPEN, NOT_RUN = "matched", "explained", "open", "not run"
 STATUSES = (MATCHED, EXPLAINED, OPEN, NOT_RUN)
 
-_TOLERANCE = 0.05
+TOLERANCE = 0.05
 RULE = (
-    f"A cell is matched if the mean over seeds is within {_TOLERANCE:.0%} of the published value, "
+    f"A cell is matched if the mean over seeds is within {TOLERANCE:.0%} of the published value, "
     "allowing for its last digit, or if both diverged. For an accuracy, that is of the error rate. "
     "It is explained if a cause of the difference has been shown, and otherwise open."
 )
@@ -104,5 +104,5 @@ def _judge(experiment: Experiment, cell: Cell, published: str) -> tuple[str, str
 
 
 def _is_near(cell: Cell, low: float, high: float) -> bool:
-    slack = _TOLERANCE * (100 - low if cell.column.maximize else high)
+    slack = TOLERANCE * (100 - low if cell.column.maximize else high)
     return low - slack <= cell.estimate.mean <= high + slack

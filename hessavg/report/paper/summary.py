@@ -98,7 +98,8 @@ def _answer(found: Sequence[CellStatus], verdicts: Sequence[Verdict]) -> str:
     matched, explained, unexplained, absent = of_cells.values()
     supported, contradicted, *_ = of_claims.values()
     return (
-        f"{verdict} Of the {run} published cells that were run here, {matched} match, "
+        f"{verdict} Of the {run} published cells that were run here, {matched} match "
+        f"within {cells.TOLERANCE:.0%}, "
         f"{explained} differ for a known cause, and {unexplained} for none that has been shown. "
         f"Of the {tested} claims that were tested, {supported} are supported and {contradicted} "
         f"contradicted. The other {absent} cells have not been run."
