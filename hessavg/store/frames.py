@@ -21,7 +21,7 @@ def load_runs(results_dir: str | os.PathLike[str]) -> "pd.DataFrame":
     """
     import pandas as pd
 
-    frames = []
+    rows = []
     for path in sorted(Path(results_dir).expanduser().glob("runs/*/metrics.csv")):
         folder = RunFolder(path.parent)
         try:
@@ -30,13 +30,11 @@ def load_runs(results_dir: str | os.PathLike[str]) -> "pd.DataFrame":
         except (InputError, OSError) as error:
             console.warn(f"{folder.path.name} is left out: {error}")
             continue
-        if count := len(columns.get("step", ())):
-            # Tuples, because a list can be no key of a group.
-            same = {k: tuple(v) if isinstance(v, list) else v for k, v in settings.items()}
-            repeated = {key: [value] * count for key, value in same.items() if key not in columns}
-            frames.append(
-                pd.DataFrame({"run": path.parent.name, "status": status} | columns | repeated)
-            )
-    if not frames:
+        # Tuples, because a list can be no key of a group.
+        same = {k: tuple(v) if isinstance(v, list) else v for k, v in settings.items()}
+        for values in zip(*columns.values(), strict=True):
+            evaluation = dict(zip(columns, values, strict=True))
+            rows.append({"run": path.parent.name, "status": status, **same, **evaluation})
+    if not rows:
         raise InputError(f"{results_dir} holds no runs. Name the results_dir of hessavg-train.")
-    return pd.concat(frames, ignore_index=True).astype({"step": int, "batch_size": int})
+    return pd.DataFrame(rows).astype({"step": int, "batch_size": int})
