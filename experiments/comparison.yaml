@@ -32,18 +32,18 @@ pde_l2:
     - &validation validation=0.1
     - &network_methods optimizer=dan,dan2,adamw,nesterov,muon,sophia
   effort: &network_effort {trials: 8, seeds: 3, widen: 1, trial_marks: 1}
-  seconds_per_run: 28
+  seconds_per_run: 22
 
 pde_h1:
   description: The paper's PDE network with the h1 loss, on 4,050 training, 450 validation and 500 test rows.
   reduced: true
   overrides: [problem=pde, problem.loss=h1, budget=2, *validation, *network_methods]
   effort: *network_effort
-  seconds_per_run: 30
+  seconds_per_run: 36
 
 cifar10_small:
   description: The small ResNet on a subset of CIFAR-10, with 4,500 training, 500 validation and 1,000 test images.
   reduced: true
-  overrides: [problem=cifar10, problem.model=small, problem.n_train=5000, problem.n_test=1000, budget=3, *validation, *network_methods]
+  overrides: [problem=cifar10, problem.model=small, problem.n_train=5000, problem.n_test=1000, budget=5, *validation, *network_methods]
   effort: *network_effort
-  seconds_per_run: 40
+  seconds_per_run: 90

@@ -66,6 +66,19 @@ def key_of(override: str) -> str:
     return override.partition("=")[0].lstrip("+~")
 
 
+def group_of(override: str) -> str:
+    """The first part of its key."""
+    return key_of(override).partition(".")[0]
+
+
+def readable(override: str) -> str:
+    """As a user would type it, without what `prepare` adds."""
+    key, equals, value = override.partition("=")
+    plain = re.fullmatch(r"'([a-zA-Z/.~][\w./~-]*)'", value)
+    key = key.removeprefix("++") if group_of(key) in GROUPS else key
+    return key + equals + (plain[1] if plain else value)
+
+
 def prepare(override: str, sweep: bool) -> str:
     """The override with two conveniences.
 

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import jax
 
 from hessavg import console
-from hessavg.config.comparison import Arena, ComparisonSpec, Method
+from hessavg.config.comparison import Arena, ComparisonSpec
+from hessavg.config.methods import Method, methods_of
 from hessavg.config.spec import RunSpec
 from hessavg.errors import InputError
 from hessavg.report.comparing.publish import leaderboard, publish
@@ -38,6 +39,8 @@ class Comparing:
 
     def run(self) -> bool:
         """Returns whether no run failed. The record is brought up to date after each problem."""
+        if self._spec.is_suite:
+            console.say(f"No problem was named, so this is the suite, for {self.folder}.")
         contests, gaps, data_fault = read_contests(self.folder), [], DataFaults()
         possible = []
         for arena in self._arenas:
@@ -65,6 +68,11 @@ class Comparing:
         contests = self._in_order(read_contests(self.folder))
         if not contests:
             raise InputError(f"{self.folder} holds no results, as no problem has been run.")
+        known = {contest.name for contest in contests}
+        absent = [arena.name for arena in self._spec.arenas if arena.name not in known]
+        unexplained = [name for name in absent if not any(gap.startswith(name) for gap in gaps)]
+        if unexplained:
+            gaps = [*gaps, f"Not run yet: {', '.join(unexplained)}."]
         all_standings = publish(self.folder, contests, gaps)
         for standings in all_standings:
             leaderboard(standings).print()
@@ -126,7 +134,7 @@ class Comparing:
             params, _ = jax.eval_shape(lambda: problem.init(jax.random.key(0)))
             is_convex = problem.is_convex
             parameters = sum(leaf.size for leaf in jax.tree.leaves(params))
-        methods = arena.methods(is_convex, parameters)
+        methods = methods_of(arena.composer, arena.job, is_convex, parameters)
         for method in methods:
             for end in (0.0, 1.0):
                 settings = {name: span.at(end) for name, span in method.space.items()}

@@ -1,9 +1,12 @@
 """One problem of a comparison: tune each method, then rerun its winner on fresh seeds."""
 
+import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
-from hessavg.config.comparison import Arena, Method
+from hessavg.config.comparison import Arena
+from hessavg.config.methods import Method
+from hessavg.config.spec import RunSpec
 from hessavg.errors import InputError
 from hessavg.report.seeds import last_within, origins
 from hessavg.store.comparisons import Contest, Entry, Rerun, Trial
@@ -14,46 +17,55 @@ from hessavg.study.tuning import Place, Tuner
 _ROUNDING = 1e-12  # of an objective, relative
 
 
+@dataclasses.dataclass
+class _Entrant:
+    """A method, with the results of its trials and of its winner's fresh seeds."""
+
+    method: Method
+    tuner: Tuner
+    trials: list[Result] = dataclasses.field(default_factory=list)
+    reruns: list[Result] = dataclasses.field(default_factory=list)
+
+    @property
+    def best_settings(self) -> dict[str, float] | None:
+        """Empty if there is nothing to tune, and None if no trial finished."""
+        place = self.tuner.winner if self.tuner.space else {}
+        return None if place is None else self.tuner.settings(place)
+
+
 def run_contest(
     arena: Arena, methods: Sequence[Method], is_convex: bool, executor: Executor, portable: bool
 ) -> Contest:
     """`portable` keeps this machine's folders out of the commands."""
-    tuners = [Tuner(method.space, arena.effort.trials) for method in methods]
-    trials: list[list[Result]] = [[] for _ in methods]
-    seed = arena.base.loop.seed
-    fresh_seeds = range(seed + 1, seed + 1 + arena.effort.seeds)
+    effort, seed = arena.effort, arena.base.loop.seed
+    entrants = [_Entrant(method, Tuner(method.space, effort.trials)) for method in methods]
 
-    def execute(
-        stage: str, wanted: Sequence[Sequence[tuple[Place, int]]], marks: int | None
-    ) -> list[list[Result]]:
-        """For each method, the results at its places and seeds."""
-        specs = [
-            method.spec(tuner.settings(place), seed, marks)
-            for method, tuner, own in zip(methods, tuners, wanted, strict=True)
-            for place, seed in own
-        ]
-        results = iter(executor.execute(specs, f"{arena.name}, {stage}", small=is_convex))
-        return [[next(results) for _ in own] for own in wanted]
+    def execute(stage: str, specs: Sequence[RunSpec]) -> list[Result]:
+        return executor.execute(specs, f"{arena.name}, {stage}", small=is_convex)
 
-    def tune(stage: str, places: Sequence[Sequence[Place]]) -> None:
-        results = execute(
-            stage, [[(place, seed) for place in own] for own in places], arena.effort.trial_marks
-        )
-        for tuner, own, new, so_far in zip(tuners, places, results, trials, strict=True):
-            tuner.places += own
-            tuner.scores += [_score(result.load(), is_convex) for result in new]
-            so_far += new
+    def tune(stage: str, places_of: Callable[[Tuner], list[Place]]) -> None:
+        wanted = [(entrant, place) for entrant in entrants for place in places_of(entrant.tuner)]
+        specs = [e.method.spec(e.tuner.settings(at), seed, effort.trial_marks) for e, at in wanted]
+        for (entrant, place), result in zip(wanted, execute(stage, specs), strict=True):
+            entrant.tuner.places.append(place)
+            entrant.tuner.scores.append(_score(result.load(), is_convex))
+            entrant.trials.append(result)
 
-    tune("tuning", [tuner.first_round() for tuner in tuners])
-    for _ in range(arena.effort.widen):
-        if any(tuner.edges() for tuner in tuners):
-            tune("widening", [tuner.wider_round() for tuner in tuners])
+    tune("tuning", Tuner.first_round)
+    for _ in range(effort.widen):
+        if any(entrant.tuner.edges() for entrant in entrants):
+            tune("widening", Tuner.wider_round)
 
-    winners = [tuner.winner if tuner.space else {} for tuner in tuners]
-    wanted = [[] if place is None else [(place, s) for s in fresh_seeds] for place in winners]
-    reruns = execute("fresh seeds", wanted, None)
+    fresh_seeds = range(seed + 1, seed + 1 + effort.seeds)
+    finalists = [(e, s) for e in entrants if e.best_settings is not None for s in fresh_seeds]
+    specs = [entrant.method.spec(entrant.best_settings or {}, s) for entrant, s in finalists]
+    for (entrant, _), result in zip(finalists, execute("fresh seeds", specs), strict=True):
+        entrant.reruns.append(result)
+    return _record(arena, entrants, is_convex, portable)
 
-    runs = [result.load() for own in (*reruns, *trials) for result in own]
+
+def _record(arena: Arena, entrants: Sequence[_Entrant], is_convex: bool, portable: bool) -> Contest:
+    runs = [result.load() for entrant in entrants for result in entrant.reruns + entrant.trials]
     sample = next((run for run in runs if run.summary["final"]), None)
     if sample is None:
         raise InputError(f"Every run on {arena.name} failed, for the reasons above.")
@@ -61,26 +73,7 @@ def run_contest(
     # It differs from the objective by a constant, and shows the differences between trials.
     criterion = metric if metric == "suboptimality" else _criterion(sample, is_convex)
     budget = sample.settings["budget"]
-    entries = []
-    for method, tuner, place, tried, rerun in zip(
-        methods, tuners, winners, trials, reruns, strict=True
-    ):
-        settings = None if place is None else tuner.settings(place)
-        errors = [result.outcome.error for result in (*rerun, *tried) if result.outcome.error]
-        entry = Entry(
-            label=method.label,
-            optimizer=method.optimizer,
-            trials=[
-                Trial(settings=tuner.settings(at), value=_final(result.load(), criterion))
-                for at, result in zip(tuner.places, tried, strict=True)
-            ],
-            settings=settings,
-            edges=list(tuner.edges()),
-            command="" if settings is None else method.command(settings, fresh_seeds, portable),
-            reruns=[_rerun(result, metric, budget) for result in rerun],
-            fault=errors[0] if errors else None,
-        )
-        entries.append(entry)
+    entries = [_entry(entrant, metric, criterion, budget, portable) for entrant in entrants]
     rows = sample.summary["provenance"]["rows"]["train"]
     scale = max(1.0, abs(sample.columns["objective"][0]))
     return Contest(
@@ -94,6 +87,25 @@ def run_contest(
         resolution=_ROUNDING * scale if metric == "suboptimality" else 0.0,
         origin=" ".join(origins(run for run in runs if "provenance" in run.summary)),
         entries=entries,
+    )
+
+
+def _entry(entrant: _Entrant, metric: str, criterion: str, budget: float, portable: bool) -> Entry:
+    method, tuner, settings = entrant.method, entrant.tuner, entrant.best_settings
+    errors = (result.outcome.error for result in entrant.reruns + entrant.trials)
+    seeds = [result.spec.loop.seed for result in entrant.reruns]
+    return Entry(
+        label=method.label,
+        optimizer=method.optimizer,
+        trials=[
+            Trial(settings=tuner.settings(place), value=_final(result.load(), criterion))
+            for place, result in zip(tuner.places, entrant.trials, strict=True)
+        ],
+        settings=settings,
+        edges=list(tuner.edges()),
+        command="" if settings is None else method.command(settings, seeds, portable),
+        reruns=[_rerun(result, metric, budget) for result in entrant.reruns],
+        fault=next(filter(None, errors), None),
     )
 
 

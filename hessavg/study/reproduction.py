@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Iterator, Sequence
 
 from hessavg import console
-from hessavg.config.command import Command, key_of
+from hessavg.config.command import Command, group_of
 from hessavg.config.compose import Composer
 from hessavg.config.spec import RunSpec
 from hessavg.errors import InputError
@@ -154,5 +154,5 @@ class Reproduction:
 
 def _check_overrides(overrides: Sequence[str]) -> None:
     for override in overrides:
-        if key_of(override).partition(".")[0] in (*DECIDING_KEYS, "force"):
+        if group_of(override) in (*DECIDING_KEYS, "force"):
             raise InputError(f"{override} would change the experiments. Use hessavg-train for it.")

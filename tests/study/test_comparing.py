@@ -160,7 +160,9 @@ def test_a_plan_trains_nothing_and_the_suite_says_what_it_left_out(compare, tmp_
     small = ["optimizer=sgd", "budget=2", "trials=2", "seeds=2", "widen=0"]
     board = compare(*small, "--only", "mushrooms", "--only", "breast_cancer_raw")
     assert board["problem"].tolist() == ["breast_cancer_raw"]
-    assert "mushrooms was left out" in (compare.folder / "report.html").read_text()
+    page = (compare.folder / "report.html").read_text()
+    assert "mushrooms was left out" in page
+    assert "Not run yet: ijcnn1, pde_l2" in page
     assert str(tmp_path) not in board["command"][0]
 
 
