@@ -107,9 +107,9 @@ def _decide(supported: bool, contradicted: bool) -> str:
 
 def _better(claim: Claim, a: list[Cell], b: list[Cell]) -> Finding:
     ours, theirs = best(a), best(b)
-    wins = all(_excess(ours, rival).sign() < 0 for rival in best_of_each_method(b))
+    unbeaten = [rival for rival in best_of_each_method(b) if _excess(ours, rival).sign() >= 0]
     loses = all(_excess(own, theirs).sign() > 0 for own in best_of_each_method(a))
-    return Finding(_decide(wins, loses), _versus(ours, theirs))
+    return Finding(_decide(not unbeaten, loses), _versus(ours, best(unbeaten or b)))
 
 
 def _each_better(claim: Claim, a: list[Cell], b: list[Cell]) -> Finding:

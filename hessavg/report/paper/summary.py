@@ -43,8 +43,12 @@ def finding(found: Sequence[CellStatus], verdicts: Sequence[Verdict]) -> str:
     ):
         counts = [(word, count) for word, count in _counts(words, order).items() if count]
         parts = [f"{count} {'is' if count == 1 else 'are'} {word}" for word, count in counts]
-        if parts:
-            sentences.append(f"Of {len(words)} {noun}{'s' * (len(words) > 1)}, {', '.join(parts)}.")
+        if len(words) == 1:
+            sentences.append(f"Its one {noun} is {words[0]}.")
+        elif len(counts) == 1:
+            sentences.append(f"Its {len(words)} {noun}s are {words[0]}.")
+        elif counts:
+            sentences.append(f"Of {len(words)} {noun}s, {', '.join(parts)}.")
     return " ".join(sentences)
 
 
