@@ -53,12 +53,14 @@ class Executor:
             small: The runs take seconds, so a cluster's job gets all those that compile alike.
             alone: The runs measure time, so on this machine they take turns.
         """
-        distinct = {_identity(spec): spec for spec in reversed(specs)}
-        orders = {}
-        for key in dict.fromkeys(map(_identity, specs)):
-            check_optimizer(distinct[key].optimizer)
-            orders[key] = Order(distinct[key], self.launcher.folder.resolve(), self._numbered)
-            self._numbered += 1
+        orders: dict[object, Order] = {}
+        for spec in specs:
+            if _identity(spec) not in orders:
+                check_optimizer(spec.optimizer)
+                orders[_identity(spec)] = Order(
+                    spec, self.launcher.folder.resolve(), self._numbered
+                )
+                self._numbered += 1
         for folder in {spec.results_dir for spec in specs}:
             folder.mkdir(parents=True, exist_ok=True)  # fails now if it cannot be written
         outcomes: dict[int, Outcome] = {}

@@ -126,13 +126,11 @@ def _claim_record(verdict: claims.Verdict) -> dict[str, str]:
 
 
 def _not_run(grid: Grid) -> str:
-    absent = sum(not cell.seeds.runs for cell in grid.cells if not cell.column.beside)
-    short = sum(
-        bool(cell.seeds.runs) and not cell.complete for cell in grid.cells if not cell.column.beside
-    )
-    lacks = [f"{absent} cells are not run"] * bool(absent) + [f"{short} cells lack seeds"] * bool(
-        short
-    )
+    own = [cell for cell in grid.cells if not cell.column.beside]
+    absent = sum(not cell.seeds.runs for cell in own)
+    short = sum(not cell.complete for cell in own) - absent
+    counts = {"are not run": absent, "lack seeds": short}
+    lacks = [f"{count} cells {state}" for state, count in counts.items() if count]
     scale = f" SCALE={grid.part.scale}" if grid.part.scale else ""
     command = f"make tables{scale} ONLY={grid.experiment.name}"
     return f"{grid.part.title}: {' and '.join(lacks)}. To run them: {command}" if lacks else ""
