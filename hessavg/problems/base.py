@@ -2,7 +2,7 @@
 
 import abc
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple, Protocol, Self
 
 import jax
@@ -54,6 +54,8 @@ class Problem(abc.ABC):
             settings by the training objective and holds no rows out.
         is_deterministic: Whether a row's loss depends on nothing but that row and the parameters:
             no key, no state, no other rows. A full batch is then neither shuffled nor split.
+        xla_cpu_options: Options with which XLA compiles the training step on a CPU. Those that
+            the installed XLA does not know are left out.
     """
 
     train: PyTree
@@ -63,6 +65,7 @@ class Problem(abc.ABC):
     objective_rows: int | None = None
     is_convex: bool = False
     is_deterministic: bool = False
+    xla_cpu_options: Mapping[str, Any] = {}
 
     @abc.abstractmethod
     def init(self, key: jax.Array) -> tuple[PyTree, PyTree]:

@@ -121,5 +121,8 @@ class MLP(nnx.Module):
             slopes.append(slope)
         jacobian = last.kernel[...].T
         for layer, slope in zip(reversed(hidden), reversed(slopes), strict=True):
-            jacobian = (jacobian * slope[:, None]) @ layer.kernel[...].T
+            scaled = jacobian * slope[:, None]
+            # As one matrix, the product's derivatives need no transposed copies.
+            flat = scaled.reshape(-1, scaled.shape[-1]) @ layer.kernel[...].T
+            jacobian = flat.reshape(*scaled.shape[:-1], -1)
         return last(x), jacobian

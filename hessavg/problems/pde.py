@@ -41,6 +41,9 @@ class NeuralOperator(Problem):
         self._jacobians = self.train["jacobian"]  # validation rows need theirs, whatever the loss
         if loss == "l2":
             del self.train["jacobian"]
+        else:
+            # XLA's older kernels are faster on the tall matrices of the Jacobians.
+            self.xla_cpu_options = {"xla_cpu_experimental_ynn_fusion_type": ""}
         self._scales = {
             name: float(np.sum(x * x, dtype=np.float64)) / len(x) if normalize else 1.0
             for name, x in self.train.items()

@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -35,10 +35,18 @@ def fuse_small_loops() -> None:
 
 
 def jit(
-    fn: Callable[..., Any], *, small: bool = False, once: bool = False, **options: Any
+    fn: Callable[..., Any],
+    *,
+    small: bool = False,
+    once: bool = False,
+    cpu_options: Mapping[str, Any] | None = None,
+    **options: Any,
 ) -> Callable[..., Any]:
     """`jax.jit`, for a function whose work may be `small`, or that runs only `once` in a run."""
-    wanted = (_QUICK | _ONE_THREAD if small or once else {}) | (_UNOPTIMIZED if once else {})
+    wanted: dict[str, Any] = (_QUICK | _ONE_THREAD if small or once else {}) | (
+        _UNOPTIMIZED if once else {}
+    )
+    wanted |= cpu_options or {}
     known = {name: value for name, value in wanted.items() if _is_known(name, value)}
     return jax.jit(fn, compiler_options=known or None, **options)
 

@@ -58,9 +58,12 @@ def compiled_steps(program: Program) -> Callable[..., Carry]:
         convolves = needs_fast_convolutions(batch.loss, state.params, state.model_state)
         return (with_fast_convolutions(loop) if convolves else loop)(state, counts, inputs)
 
-    small = program.parameters * program.width <= _SMALL_STEP
     return compiler.jit(
-        steps, small=small, donate_argnums=0, out_shardings=program.layout.everywhere
+        steps,
+        small=program.parameters * program.width <= _SMALL_STEP,
+        cpu_options=program.problem.xla_cpu_options,
+        donate_argnums=0,
+        out_shardings=program.layout.everywhere,
     )
 
 
