@@ -64,18 +64,26 @@ class GradientBatch:
         inside = first + jnp.arange(self.width) < self.count
         return jnp.sum(losses, where=inside) / self.count, state
 
-    def mean_loss(self, params: PyTree, state: PyTree) -> jax.Array:
-        """The batch's loss, for a line search. Over several micro-batches it has one derivative."""
-        if not self.accumulate:
+    def mean_loss(self, params: PyTree, state: PyTree, tested: bool) -> jax.Array:
+        """The loss behind `gradient`, or if `tested` behind `tested_gradient`, for a line search.
+
+        Over several micro-batches, or row by row, it has one derivative.
+        """
+        # Row by row, each row has a key of its own, and so another dropout mask than in a batch.
+        by_row = tested and self._tests_by_row(state) and not self.problem.is_deterministic
+        if not (by_row or self.accumulate):
             return self.loss(params, state)[0]
+
+        def gradient(params: PyTree) -> Gradient:
+            return self._by_row(params, state, None)[0] if by_row else self.gradient(params, state)
 
         @jax.custom_jvp
         def accumulated(params: PyTree) -> jax.Array:
-            return self.gradient(params, state).value
+            return gradient(params).value
 
         @accumulated.defjvp
         def slope(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
-            result = self.gradient(primals[0], state)
+            result = gradient(primals[0])
             return result.value, optax.tree.vdot(result.grads, tangents[0])
 
         return accumulated(params)
@@ -104,17 +112,23 @@ class GradientBatch:
             passed = error <= theta**2 * squared_norm(exact, metric) + iota
             doubled = 2 * jnp.minimum(self.size, LARGEST_SIZE // 2)
             return result._replace(work=2 * result.work, required=jnp.where(passed, 0, doubled))
-        if jax.tree.leaves(state):
+        if self._tests_by_row(state):
+            result, variance = self._by_row(params, state, metric)
+        else:
             result = self.gradient(params, state)
             _, moments = self._moments(params, state, GROUP_ROWS, metric)
             result = result._replace(work=result.work + GROUP_ROWS * moments.samples)
             variance = GROUP_ROWS * moments.variance()
-        else:  # The per-example gradients also give the batch's, at no extra work.
-            total, moments = self._moments(params, state, 1, metric)
-            result = Gradient(total / self.count, moments.mean(), state, self.count)
-            variance = moments.variance()
         norm_squared = squared_norm(result.grads, metric)
         return result._replace(required=required_size(variance, norm_squared, theta, iota))
+
+    def _tests_by_row(self, state: PyTree) -> bool:
+        return not (isinstance(self.problem, NoisyProblem) or jax.tree.leaves(state))
+
+    def _by_row(self, params: PyTree, state: PyTree, metric: Metric) -> tuple[Gradient, jax.Array]:
+        """The batch's gradient from those of its rows, and at no extra work their variance."""
+        total, moments = self._moments(params, state, 1, metric)
+        return Gradient(total / self.count, moments.mean(), state, self.count), moments.variance()
 
     def _moments(
         self, params: PyTree, state: PyTree, group: int, metric: Metric

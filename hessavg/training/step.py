@@ -106,7 +106,7 @@ def _step(
     gradient = _gradient(program, batch, state, now)
 
     def gradient_loss(params: PyTree) -> jax.Array:
-        return batch.mean_loss(params, state.model_state)
+        return batch.mean_loss(params, state.model_state, tested=program.norm_test)
 
     def hessian_loss(params: PyTree) -> jax.Array:
         data = batch.take(_hessian_rows(program, inputs, now, drawn))

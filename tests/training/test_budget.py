@@ -145,6 +145,16 @@ def test_the_line_search_needs_no_tuning_and_ends_with_unit_steps(train, request
     assert table[table["suboptimality"] < 1e-8]["step_size"].iloc[0] == 1
 
 
+@pytest.mark.parametrize("sampling", ["fixed", "normtest"])
+def test_the_line_search_compares_values_under_the_same_keys(train, sampling):
+    run = ["problem=shifted", "optimizer=fan_armijo", f"sampling={sampling}", "precision=float64"]
+    plain, shifted = (
+        train(*run, "epochs=1", f"problem.shift={shift}", *FIXTURES, results=f"{shift}").runs[0]
+        for shift in (0, 100)
+    )
+    np.testing.assert_allclose(hessavg.load_weights(shifted)[0], hessavg.load_weights(plain)[0])
+
+
 def test_dropped_samples_are_shown(train):
     result = train("problem=stateful", "problem.fault=kink", "epochs=1", *FIXTURES)
     assert result.summary["dropped_hessian_samples"] == 1

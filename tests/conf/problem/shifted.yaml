@@ -1,0 +1,2 @@
+_target_: shifted.Shifted
+shift: 0.0
