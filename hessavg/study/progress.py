@@ -11,16 +11,24 @@ _LOG_SECONDS = 60.0  # between lines, where there is no terminal
 
 
 class Progress:
-    """The time left follows from the work done here, in which a reused run has no part."""
+    """The time left follows from the work done here, and from the time since the first step.
+
+    A reused run has no part in that, nor has what a resumed run did before, nor the making of data.
+    """
 
     def __init__(self, title: str, count: int, bar: Any) -> None:
         self._title, self._count, self._bar = title, count, bar
         self._line = bar.add_task(title, total=count)
         self._running: dict[int, float] = {}
         self._ended = self._reused = 0
+        self._earlier = 0.0  # the shares of their runs that jobs had done at their first report
         self._started = self._logged = time.monotonic()
 
     def advance(self, job: int, fraction: float) -> None:
+        if not self._running and self._ended == self._reused:
+            self._started = self._logged = time.monotonic()
+        if job not in self._running:
+            self._earlier += fraction
         self._running[job] = fraction
         self._show()
 
@@ -36,8 +44,9 @@ class Progress:
         text = self._title + (f": {self._ended:,} of {self._count:,} runs" * (self._count > 1))
         if console.is_terminal():
             self._bar.update(self._line, completed=done, total=total, description=text)
-        elif done and now - self._logged > _LOG_SECONDS:
-            self._logged, left = now, (now - self._started) * (total - done) / done
+        elif done > self._earlier and now - self._logged > _LOG_SECONDS:
+            self._logged = now
+            left = (now - self._started) * (total - done) / (done - self._earlier)
             console.say(f"{text}, about {console.duration(left)} left")
 
 
