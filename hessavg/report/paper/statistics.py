@@ -27,10 +27,15 @@ def statistic(run: Run, column: Column) -> float | None:
     steps, values = (np.array(run.columns[name], float) for name in ("step", column.metric))
     if column.statistic == "slope":
         late = steps >= steps[-1] / 10
-        return np.polyfit(np.log(steps[late]), np.log(values[late]), 1)[0]
+        return _rounded(np.polyfit(np.log(steps[late]), np.log(values[late]), 1)[0])
     above = np.minimum.accumulate(values) > _DISTANCE_FLOOR
     steps, logs = steps[above], np.log(values[above])
     half = steps[-1] / 2
     middle = np.interp(half, steps, logs)
     change = middle - logs[0] if column.statistic == "early_contraction" else logs[-1] - middle
-    return float(np.exp(change / half)) if half else None
+    return _rounded(np.exp(change / half)) if half else None
+
+
+def _rounded(value: float) -> float:
+    """The last digits of a fit differ between processors, and would change the committed tables."""
+    return float(f"{value:.9g}")
