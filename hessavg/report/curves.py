@@ -97,19 +97,32 @@ def _legend_columns(panel: Panel) -> int:
     return max(1, min(3, 60 // (8 + max((len(line.label) for line in panel.lines), default=0))))
 
 
-def _line_style(panel: Panel, number: int, variant: int, points: int) -> dict[str, Any]:
+def _line_style(panel: Panel, number: int, variant: int, x: np.ndarray) -> dict[str, Any]:
     """Markers tell lines apart where colours do not, and show those that lie on one another."""
     if panel.style == "lines":
         return {
             "linestyle": _DASHES[variant % len(_DASHES)],
-            "marker": _MARKERS[variant % len(_MARKERS)] if variant or points < 7 else "",
-            "markevery": (0.04 * variant, 0.15) if points > 12 else None,
+            "marker": _MARKERS[variant % len(_MARKERS)] if variant or len(x) < 7 else "",
+            "markevery": _spread(x, panel.log_x, 0.04 * variant, 0.15) if len(x) > 12 else None,
         }
     marker = _MARKERS[1:][number % (len(_MARKERS) - 1)]
     if panel.style == "points":
         return {"marker": marker, "linewidth": 0.5}
     stairs = {"drawstyle": "steps-post"} if panel.style == "stairs" else {}
-    return {"marker": marker, "markevery": (0.025 * number, 0.2), **stairs}
+    return {"marker": marker, "markevery": _spread(x, panel.log_x, 0.025 * number, 0.2), **stairs}
+
+
+def _spread(x: np.ndarray, log_x: bool, first: float, spacing: float) -> list[int]:
+    """The indices of points about `spacing` apart from `first` on, as shares of the range of `x`.
+
+    Matplotlib's own spacing keeps or drops the first marker by a rounding error, and so by the
+    processor.
+    """
+    if not len(x):
+        return []
+    places = np.log(x) if log_x else x
+    shares = np.round((places - places[0]) / (np.ptp(places) or 1), 6)
+    return sorted({int(np.abs(shares - at).argmin()) for at in np.arange(first % 1, 1, spacing)})
 
 
 def _draw_panel(axes: Axes, panel: Panel) -> None:
@@ -122,7 +135,7 @@ def _draw_panel(axes: Axes, panel: Panel) -> None:
             mean, low, high = (np.maximum(y, 1e-17) for y in (mean, low, high))
         variant = seen[colour(optimizer)]
         seen[colour(optimizer)] += 1
-        style = _line_style(panel, number, variant, len(x))
+        style = _line_style(panel, number, variant, x)
         handles += axes.plot(x, mean, color=colour(optimizer), markersize=5, **style)
         axes.fill_between(x, low, high, color=colour(optimizer), alpha=0.15, linewidth=0)
     axes.set(xscale="log" if panel.log_x else "linear", yscale="log" if panel.log_y else "linear")

@@ -39,6 +39,18 @@ def test_users_text_stays_text(capsys):
     assert curves.render(curves.draw([curves.Panel(label, "x", label, [line])]), "png")
 
 
+def test_rounding_errors_in_the_layout_leave_a_picture_unchanged():
+    x = np.linspace(0, 1000, 51)
+    lines = [curves.Line("", "dan", Curve(x, *[k / (1 + x)] * 3)) for k in range(1, 7)]
+
+    def picture(error):
+        figure = curves.draw([curves.Panel("", "x", "y", lines)])
+        figure.set_size_inches(figure.get_size_inches() + error)
+        return curves.render(figure, "png")
+
+    assert len({picture(k * 1e-13) for k in range(4)}) == 1
+
+
 @needs_latex
 def test_latex_compiles_with_any_text_and_for_the_committed_tables(tmp_path):
     (tmp_path / "nasty.tex").write_text(TABLE.latex())
