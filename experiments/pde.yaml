@@ -163,6 +163,11 @@ causes:
     text: >-
       The network overfits with these methods here. The released generator makes 9,000 training
       rows, not the stated 4,500, which is a candidate and not a cause.
+  - cells: {method: [SGD], learning_rate: [0.005], column: [h1, h1 Jacobian]}
+    shown: false
+    text: >-
+      The released drivers give SGD no step-size schedule, but that is an unlikely cause: before the
+      step is cut, the errors already fall too slowly to reach the published ones.
   - cells: {method: [SGD, SGD a.g.]}
     shown: false
     text: The released drivers give SGD no step-size schedule. The effect of that was not run.
