@@ -168,6 +168,9 @@ causes:
     text: >-
       The released drivers give SGD no step-size schedule, but that is an unlikely cause: before the
       step is cut, the errors already fall too slowly to reach the published ones.
+  - cells: {method: [SGD], column: [l2]}
+    shown: false
+    text: The released drivers give SGD no step-size schedule. A run without it misses this cell too.
   - cells: {method: [SGD, SGD a.g.]}
     shown: false
     text: The released drivers give SGD no step-size schedule. The effect of that was not run.
