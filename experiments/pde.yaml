@@ -113,7 +113,9 @@ parts:
 
 figures:
   - name: pde
-    caption: The test error at the paper's scale, each method at its best step size.
+    caption: >-
+      The test error at the paper's scale. On l2, each method has the step size that did best here.
+      On h1, it has the one that did best in the paper, with one seed.
     panels:
       - {part: pde_l2, column: l2, best: 4, only: {method: [Adam, AdaHessian, Dan, Dan2]}}
       - {part: pde_h1, column: h1, best: 4}
