@@ -8,7 +8,7 @@ import jax
 
 from hessavg.config.compose import spec_of
 from hessavg.errors import short_errors
-from hessavg.study.components import build_task
+from hessavg.study.execution.components import build_task
 from hessavg.training.loop import Trainer
 
 _PROBLEMS = ("standardize=true", "standardize=false", "dataset=mushrooms", "dataset=ijcnn1")

@@ -84,7 +84,7 @@ def test_the_library_loads_none_of_the_harness():
 
 def test_reports_load_no_jax():
     assert "jax" not in loaded_by(
-        "import hessavg.report.folder, hessavg.report.sweep, hessavg.store.frames"
+        "import hessavg.report.folder, hessavg.report.sweep.publish, hessavg.store.frames"
     )
 
 

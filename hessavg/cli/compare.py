@@ -3,7 +3,7 @@
 import argparse
 
 from hessavg.errors import short_errors
-from hessavg.study import workers
+from hessavg.study.execution import workers
 
 _KEYS = """\
 keys:
@@ -42,12 +42,12 @@ def main() -> None:
         workers.warm_up()
     from hessavg.config.command import Command, prepare
     from hessavg.config.comparison import ComparisonSpec
-    from hessavg.study.comparing import Comparing
+    from hessavg.study.comparison.call import Comparison
 
     with short_errors():
         overrides = tuple(prepare(override, sweep=True) for override in options.overrides)
         command = Command(overrides, True, options.config_dir, options.config_name)
-        comparing = Comparing(ComparisonSpec.of(command, options.name), options.only)
+        comparing = Comparison(ComparisonSpec.of(command, options.name), options.only)
         if options.plan:
             comparing.plan().print()
         elif options.render:

@@ -22,8 +22,8 @@ def main() -> None:
         help="keys of hessavg-train that change no result: data_dir, hydra/launcher, ...",
     )
     options = parser.parse_intermixed_args()
-    from hessavg.study.planning import plan_table
-    from hessavg.study.reproduction import Reproduction
+    from hessavg.study.reproduction.plan import plan_table
+    from hessavg.study.reproduction.runs import Reproduction
 
     with short_errors():
         reproduction = Reproduction(options.scale, options.only, options.overrides)

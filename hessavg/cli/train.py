@@ -5,7 +5,7 @@ import sys
 from hessavg.config import app
 from hessavg.config.command import Command
 from hessavg.errors import short_errors
-from hessavg.study import workers
+from hessavg.study.execution import workers
 
 
 def main() -> None:

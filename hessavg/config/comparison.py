@@ -44,7 +44,7 @@ class _SuiteProblem(Section):
 
 
 @dataclasses.dataclass(frozen=True)
-class Arena:
+class ProblemSpec:
     """A problem of a comparison.
 
     Attributes:
@@ -67,7 +67,7 @@ class Arena:
 class ComparisonSpec:
     name: str
     is_suite: bool
-    arenas: list[Arena]
+    problems: list[ProblemSpec]
     composer: Composer
 
     @classmethod
@@ -84,12 +84,12 @@ class ComparisonSpec:
                 raise InputError(f"{key} must be the same for all methods.{hint}")
         is_suite = not command.config_name and "problem" not in map(group_of, of_runs)
         if is_suite:
-            arenas, stem = _suite(composer.command, effort), "suite"
+            problems, stem = _suite(composer.command, effort), "suite"
         else:
-            arenas = _arenas(composer, Effort(**effort))
-            stem = arenas[0].name[:40]
+            problems = _problems(composer, Effort(**effort))
+            stem = problems[0].name[:40]
         folder = re.sub(r"[^\w-]+", "_", name or _name(stem, command))
-        return cls(folder, is_suite, arenas, composer)
+        return cls(folder, is_suite, problems, composer)
 
 
 def _name(stem: str, command: Command) -> str:
@@ -101,10 +101,10 @@ def _name(stem: str, command: Command) -> str:
     return f"{stem}-{digest}" if deciding else stem
 
 
-def _arenas(composer: Composer, effort: Effort) -> list[Arena]:
+def _problems(composer: Composer, effort: Effort) -> list[ProblemSpec]:
     axes = {key: values for key, values in composer.axes.items() if group_of(key) == "problem"}
     single = [values[0] for key, values in composer.axes.items() if group_of(key) not in GROUPS]
-    arenas = {}
+    problems = {}
     for job in itertools.product(*axes.values()):
         base = composer.spec([*job, *single])
         dataset = base.problem.arguments().get("dataset")
@@ -113,19 +113,19 @@ def _arenas(composer: Composer, effort: Effort) -> list[Arena]:
             if len(axes[key]) > 1 and key not in ("problem", "problem.dataset"):
                 parts.append(readable(text).removeprefix("problem."))
         name = ", ".join(parts)
-        name = name if name not in arenas else " ".join(map(readable, job))
-        arenas[name] = Arena(name, base, effort, composer, job)
-    return list(arenas.values())
+        name = name if name not in problems else " ".join(map(readable, job))
+        problems[name] = ProblemSpec(name, base, effort, composer, job)
+    return list(problems.values())
 
 
-def _suite(command: Command, effort: Mapping[str, int]) -> list[Arena]:
+def _suite(command: Command, effort: Mapping[str, int]) -> list[ProblemSpec]:
     content = yaml.safe_load((packaged_folder("experiments") / "comparison.yaml").read_bytes())
-    arenas = []
+    problems = []
     for name, entry in content.items():
         problem = _SuiteProblem(**entry)
         overrides = [prepare(text, sweep=True) for text in problem.overrides]
         composer = Composer(command.with_overrides([*overrides, *command.overrides]))
-        (arena,) = _arenas(composer, problem.effort.model_copy(update=dict(effort)))
+        (arena,) = _problems(composer, problem.effort.model_copy(update=dict(effort)))
         own = problem.model_dump(include={"description", "reduced", "seconds_per_run"})
-        arenas.append(dataclasses.replace(arena, name=name, **own))
-    return arenas
+        problems.append(dataclasses.replace(arena, name=name, **own))
+    return problems

@@ -6,9 +6,9 @@ from pathlib import Path
 from hessavg import console
 from hessavg.errors import InputError
 from hessavg.report import curves
-from hessavg.report.comparison import Comparison, compare
 from hessavg.report.page import EEC_NOTE, Block, Fold, Picture, Section, Text, render_page
 from hessavg.report.paper import publish
+from hessavg.report.sweep.summary import Summary, summarize
 from hessavg.store.identity import deciding_settings
 from hessavg.store.records import read_records
 from hessavg.store.runs import Run, ended_runs, flatten
@@ -26,19 +26,19 @@ def folder_page(results_dir: Path) -> str:
             console.warn(f"{folder.path.name} is left out: {error}")
     if not (runs or records):
         raise InputError(f"{results_dir} holds no runs. Name the results_dir of hessavg-train.")
-    sections = [_section(comparison) for comparison in compare(runs, _varying_keys)]
+    sections = [_section(summary) for summary in summarize(runs, _varying_keys)]
     if not records:
         return render_page("hessavg results", [Text(EEC_NOTE)], sections)
     report = publish.Report(records)
     return render_page(publish.TITLE, report.opening(results_dir), report.sections() + sections)
 
 
-def _section(comparison: Comparison) -> Section:
-    blocks: list[Block] = [comparison.table()]
-    if (panel := comparison.panel()).lines:
-        blocks.append(Picture(comparison.title, curves.render(curves.draw([panel]), "png")))
-    target = Fold("The cost of reaching a common target", [comparison.target_table()])
-    return Section(comparison.title, [*blocks, target])
+def _section(summary: Summary) -> Section:
+    blocks: list[Block] = [summary.table()]
+    if (panel := summary.panel()).lines:
+        blocks.append(Picture(summary.title, curves.render(curves.draw([panel]), "png")))
+    target = Fold("The cost of reaching a common target", [summary.target_table()])
+    return Section(summary.title, [*blocks, target])
 
 
 def _varying_keys(runs: Sequence[Run]) -> list[str]:

@@ -27,7 +27,7 @@ class Rerun(pydantic.BaseModel):
     seconds: list[float] = []
 
 
-class Entry(pydantic.BaseModel):
+class MethodRecord(pydantic.BaseModel):
     """One method on one problem.
 
     Attributes:
@@ -46,7 +46,7 @@ class Entry(pydantic.BaseModel):
     fault: str | None = None
 
 
-class Contest(pydantic.BaseModel):
+class ProblemRecord(pydantic.BaseModel):
     """All methods on one problem.
 
     Attributes:
@@ -65,20 +65,20 @@ class Contest(pydantic.BaseModel):
     maximize: bool
     resolution: float
     origin: str
-    entries: list[Entry]
+    entries: list[MethodRecord]
 
 
-def read_contests(folder: Path) -> dict[str, Contest]:
+def read_comparison(folder: Path) -> dict[str, ProblemRecord]:
     path = folder / "comparison.json"
     if not path.exists():
         return {}
     try:
-        contests = [Contest(**content) for content in read_json(path, FORMAT)["contests"]]
+        contests = [ProblemRecord(**content) for content in read_json(path, FORMAT)["contests"]]
     except (pydantic.ValidationError, KeyError) as error:
         raise InputError(f"{path} is damaged. Delete it and repeat the command.") from error
     return {contest.name: contest for contest in contests}
 
 
-def write_contests(folder: Path, contests: list[Contest]) -> None:
+def write_comparison(folder: Path, contests: list[ProblemRecord]) -> None:
     content: dict[str, Any] = {"format": FORMAT, "contests": [c.model_dump() for c in contests]}
     write_text(folder / "comparison.json", strict_json(content) + "\n")

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from hessavg import console
 from hessavg.config.command import GROUPS, Command
 from hessavg.config.compose import Composer
-from hessavg.study.executor import Executor, Result
+from hessavg.study.execution.executor import Executor, Result
 from hessavg.training import devices
 from hessavg.training.tracking import log_sweep
 
@@ -33,7 +33,7 @@ def sweep(command: Command) -> bool:
 
 
 def _conclude(results: Sequence[Result], keys: Sequence[str], executor: Executor) -> None:
-    from hessavg.report.sweep import report_sweep
+    from hessavg.report.sweep.publish import report_sweep
 
     runs = [result.load() for result in results]
     tally: collections.Counter[str] = collections.Counter()

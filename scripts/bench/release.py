@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from hessavg.config.compose import spec_of
-from hessavg.study import components
+from hessavg.study.execution import components
 from scripts.bench.commands import Usage, measure
 from scripts.bench.steps import Line, spread
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import optax
 
 from hessavg.config.compose import spec_of
-from hessavg.study import components
+from hessavg.study.execution import components
 from hessavg.training.loop import Task, Trainer
 from scripts.bench.peers import Stepper, baseline_stepper, optax_stepper
 

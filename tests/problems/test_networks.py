@@ -8,7 +8,7 @@ from hessavg.config.compose import spec_of
 from hessavg.optim.curvature import hessian_operator
 from hessavg.problems.augmentation import augment
 from hessavg.problems.networks import MLP, Functional, ResNet
-from hessavg.study import components
+from hessavg.study.execution import components
 
 
 def load(overrides):

@@ -8,9 +8,9 @@ import pytest
 
 from hessavg.cli import report
 from hessavg.report import curves
-from hessavg.report.comparison import target_table
 from hessavg.report.page import Finding, Fold, Picture, Section, Text, render_page
 from hessavg.report.seeds import Curve, Seeds, cost_to_reach
+from hessavg.report.sweep.summary import target_table
 from hessavg.report.table import Table, csv_text
 from hessavg.store.runs import Run
 from tests.support import ROOT

@@ -10,8 +10,8 @@ import pytest
 from hessavg import machine
 from hessavg.config.command import Command
 from hessavg.config.compose import Composer
-from hessavg.study import workers
-from hessavg.study.executor import Executor
+from hessavg.study.execution import workers
+from hessavg.study.execution.executor import Executor
 from tests.support import FIXTURES, finish, metrics, start, summary, wait_until
 
 SWEEP = ("-m", "problem=stateful", "optimizer=dan,adam", "epochs=3", *FIXTURES)
@@ -113,7 +113,8 @@ def test_the_launching_process_takes_no_device(tiny):
 import sys
 from jax._src import xla_bridge
 from hessavg.config.compose import spec_of
-from hessavg.study import components, optimizers, preload, sweep
+from hessavg.study.execution import components, optimizers, preload
+from hessavg.study import sweep
 optimizers.check_optimizer(spec_of().optimizer)
 components.load_problem(spec_of(*sys.argv[1:]))
 print(xla_bridge.backends_are_initialized(), flush=True)

@@ -3,7 +3,7 @@ import types
 import pytest
 
 from hessavg import console
-from hessavg.study import progress
+from hessavg.study.execution import progress
 
 
 @pytest.mark.parametrize(

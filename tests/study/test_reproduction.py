@@ -6,8 +6,8 @@ import pytest
 from hessavg.cli import tables
 from hessavg.report.paper.experiments import load_experiments
 from hessavg.store.records import read_records
-from hessavg.study import reproduction
-from hessavg.study.planning import plan_table
+from hessavg.study.reproduction import runs as reproduction
+from hessavg.study.reproduction.plan import plan_table
 from tests.support import ROOT
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from hessavg.config.compose import spec_of
-from hessavg.study import components
+from hessavg.study.execution import components
 from hessavg.training.loop import Trainer
 
 ROWS = 569

@@ -8,7 +8,7 @@ import pytest
 import hessavg
 from hessavg.config.compose import spec_of
 from hessavg.sampling.rows import epoch_order
-from hessavg.study import components
+from hessavg.study.execution import components
 from tests.support import EXAMPLES, FIXTURES, metrics, summary
 from tests.training.helpers import ROWS, complete, row_gradients, trainer_of
 

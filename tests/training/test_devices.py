@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from hessavg.config.compose import spec_of
-from hessavg.study import components
+from hessavg.study.execution import components
 from hessavg.training import devices, loop
 from tests.support import FIXTURES, finish, metrics, only_run, start, summary, wait_until
 

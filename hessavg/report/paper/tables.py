@@ -5,11 +5,11 @@ from typing import Any
 
 import pandas as pd
 
-from hessavg.report.comparison import target_table
 from hessavg.report.paper.cells import corrected
 from hessavg.report.paper.experiments import Column
 from hessavg.report.paper.grid import Cell, Grid, Row, best_of_each_method, grouped
 from hessavg.report.paper.statistics import LABELS
+from hessavg.report.sweep.summary import target_table
 from hessavg.report.table import Table
 from hessavg.sampling.cost import paper_eec
 

@@ -16,7 +16,7 @@ _NAME_THE_PROBLEM = ("problem.dataset", "problem.model", "problem.loss", "proble
 
 
 @dataclasses.dataclass(frozen=True)
-class Comparison:
+class Summary:
     """`groups` has the seeds for each tuple of values of `keys`."""
 
     title: str
@@ -139,22 +139,22 @@ class Comparison:
         return ", ".join([values[0], *(f"{_short(k)}={v}" for k, v in pairs if v != "–")])
 
 
-def compare(
+def summarize(
     runs: Sequence[Run], keys_of: Callable[[Sequence[Run]], Sequence[str]]
-) -> list[Comparison]:
-    """One comparison for each problem and data set, with the columns `keys_of(its runs)`."""
+) -> list[Summary]:
+    """One summary for each problem and data set, with the columns `keys_of(its runs)`."""
     problems = collections.defaultdict(list)
     for run in runs:
         problems[_title(run)].append(run)
 
-    def comparison(title: str, runs: list[Run]) -> Comparison:
+    def summary(title: str, runs: list[Run]) -> Summary:
         keys = [key for key in dict.fromkeys([*_ALWAYS, *keys_of(runs)]) if key != "seed"]
         groups = collections.defaultdict(list)
         for run in runs:
             groups[tuple(_text(run.settings.get(key)) for key in keys)].append(run)
-        return Comparison(title, keys, {values: Seeds(own) for values, own in groups.items()})
+        return Summary(title, keys, {values: Seeds(own) for values, own in groups.items()})
 
-    return [comparison(title, own) for title, own in problems.items()]
+    return [summary(title, own) for title, own in problems.items()]
 
 
 def target_table(title: str, methods: dict[str, Seeds], metric: str, maximize: bool) -> Table:

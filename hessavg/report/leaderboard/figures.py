@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hessavg.report.comparing.standings import Standings, is_sound
 from hessavg.report.curves import EEC_LABEL, Line, Panel, metric_label
+from hessavg.report.leaderboard.ranking import Leaderboard, is_sound
 from hessavg.report.seeds import Curve
 
 LARGEST_RATIO = 4.0  # of a performance profile, as in AlgoPerf
 
 
-def curves_panel(standings: Standings) -> Panel:
+def curves_panel(standings: Leaderboard) -> Panel:
     contest, lines = standings.contest, []
     for entry in filter(is_sound, contest.entries):
         values = np.array([rerun.values for rerun in entry.reruns])
@@ -25,7 +25,7 @@ def curves_panel(standings: Standings) -> Panel:
     )
 
 
-def sensitivity_panel(standings: Standings) -> Panel:
+def sensitivity_panel(standings: Leaderboard) -> Panel:
     contest, lines = standings.contest, []
     for entry in contest.entries:
         name = next(
@@ -45,10 +45,10 @@ def sensitivity_panel(standings: Standings) -> Panel:
     )
 
 
-def profile_panels(all_standings: Sequence[Standings]) -> list[Panel]:
+def profile_panels(all_standings: Sequence[Leaderboard]) -> list[Panel]:
     """One for all problems; and one for several problems that share further methods."""
 
-    def methods(standings: Standings) -> frozenset[str]:
+    def methods(standings: Leaderboard) -> frozenset[str]:
         return frozenset(entry.label for entry in standings.contest.entries)
 
     common = frozenset.intersection(*map(methods, all_standings))
@@ -60,7 +60,7 @@ def profile_panels(all_standings: Sequence[Standings]) -> list[Panel]:
     return [panel for panel in panels if panel.lines]
 
 
-def cost_ratios(standings: Standings, among: frozenset[str]) -> dict[str, float]:
+def cost_ratios(standings: Leaderboard, among: frozenset[str]) -> dict[str, float]:
     """Each method's cost to the target over the cheapest one's; infinite if it never gets there."""
     places = [place for place in standings.places if place.entry.label in among]
     costs = {p.entry.label: np.inf if p.eec_to_target is None else p.eec_to_target for p in places}
@@ -70,7 +70,7 @@ def cost_ratios(standings: Standings, among: frozenset[str]) -> dict[str, float]
     return {label: cost / least if least else 1.0 for label, cost in costs.items()}
 
 
-def _profile(all_standings: Sequence[Standings], among: frozenset[str], title: str) -> Panel:
+def _profile(all_standings: Sequence[Leaderboard], among: frozenset[str], title: str) -> Panel:
     ratios = [cost_ratios(standings, among) for standings in all_standings] if among else []
     factors, lines = np.linspace(1, LARGEST_RATIO, 301), []
     for entry in (e for e in all_standings[0].contest.entries if e.label in among):
@@ -83,10 +83,10 @@ def _profile(all_standings: Sequence[Standings], among: frozenset[str], title: s
     )
 
 
-def _title(standings: Standings) -> str:
+def _title(standings: Leaderboard) -> str:
     return standings.contest.name + (" (reduced)" if standings.contest.reduced else "")
 
 
-def _is_log(standings: Standings, lines: Sequence[Line]) -> bool:
+def _is_log(standings: Leaderboard, lines: Sequence[Line]) -> bool:
     positive = standings.contest.resolution or all((line.curve.low > 0).all() for line in lines)
     return bool(positive) and not standings.contest.maximize

@@ -9,8 +9,8 @@ from scipy import stats
 import hessavg
 from hessavg.cli import compare as command
 from hessavg.config.search import Range
-from hessavg.store.comparisons import read_contests
-from hessavg.study.tuning import Tuner
+from hessavg.store.comparisons import read_comparison
+from hessavg.study.comparison.tuner import Tuner
 from tests.support import EXAMPLES, FIXTURES, finish, start, summary, wait_until
 
 
@@ -75,7 +75,7 @@ def test_the_tuner_finds_the_known_best_step_size_and_flags_an_edge(compare):
     assert 0.2 / 10 ** (4 / 32) < float(row.settings.partition("=")[2]) < 2 / 9
     assert not row.at_boundary
     assert None in [
-        trial.value for trial in read_contests(compare.folder)["bowl"].entries[0].trials
+        trial.value for trial in read_comparison(compare.folder)["bowl"].entries[0].trials
     ]
     narrow = ["optimizer=sgd", "trials=4", "optimizer.search.space.learning_rate.high=0.1"]
     assert compare(*run, *narrow)["at_boundary"].all()
@@ -124,7 +124,7 @@ def test_ones_own_problem_and_space(compare, tmp_path):
         summary(run)["final"]["validation_accuracy"]
         for run in tmp_path.glob("results/runs/*seed0*")
     ]
-    (entry,) = read_contests(compare.folder)["digits"].entries
+    (entry,) = read_comparison(compare.folder)["digits"].entries
     assert [t.value for t in entry.trials if t.settings == entry.settings] == [max(trials)]
     assert list(entry.settings) == ["learning_rate", "b1"]
 

@@ -9,8 +9,8 @@ from hessavg.report.paper.grid import Grid
 from hessavg.report.table import Table
 from hessavg.sampling.cost import planned_eec
 from hessavg.store.records import record_key
-from hessavg.study.optimizers import build_optimizer
-from hessavg.study.reproduction import Reproduction
+from hessavg.study.execution.optimizers import build_optimizer
+from hessavg.study.reproduction.runs import Reproduction
 
 
 class _Planned(NamedTuple):

@@ -14,7 +14,7 @@ from hessavg.data.downloads import Folders
 from hessavg.errors import InputError
 from hessavg.problems.base import NoisyProblem, Problem
 from hessavg.store.identity import fingerprint
-from hessavg.study.optimizers import build_optimizer, numbers_of
+from hessavg.study.execution.optimizers import build_optimizer, numbers_of
 from hessavg.training.checks import check_problem
 from hessavg.training.devices import Layout
 from hessavg.training.loop import Task

@@ -18,7 +18,7 @@ from hessavg.errors import LESS_MEMORY
 from hessavg.store.sweeps import Outcome, write_outcome
 
 if TYPE_CHECKING:  # this module starts workers before JAX is imported
-    from hessavg.study.jobs import Order
+    from hessavg.study.execution.jobs import Order
 
 _PROGRESS_SECONDS = 0.25
 # JAX keeps some memory for each program that it has compiled, so a worker does not last for ever.
@@ -30,7 +30,7 @@ def _context() -> Any:
     if sys.platform != "linux":
         return multiprocessing.get_context("spawn")
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["hessavg.study.preload"])
+    context.set_forkserver_preload(["hessavg.study.execution.preload"])
     return context
 
 
@@ -193,7 +193,7 @@ def _serve(pipe: Any, environment: Mapping[str, str], cores: Sequence[int]) -> N
         os.sched_setaffinity(0, cores)
     import threadpoolctl
 
-    from hessavg.study import jobs
+    from hessavg.study.execution import jobs
 
     threadpoolctl.threadpool_limits(len(cores))
     threading.Thread(target=_end_with_parent, daemon=True).start()

@@ -15,8 +15,8 @@ from hessavg.errors import describe, explain
 from hessavg.store import identity
 from hessavg.store.runs import RunFolder
 from hessavg.store.sweeps import Outcome, write_outcome
-from hessavg.study import components
-from hessavg.study.optimizers import build_optimizer
+from hessavg.study.execution import components
+from hessavg.study.execution.optimizers import build_optimizer
 from hessavg.training import compiler, devices, hosts, runner
 from hessavg.training.tracking import Destination, Tracker
 

@@ -5,12 +5,12 @@ from pathlib import Path
 
 from hessavg.files import write_bytes, write_text
 from hessavg.report import curves
-from hessavg.report.comparing import figures
-from hessavg.report.comparing.standings import Standing, Standings, is_rounding, settings_text
 from hessavg.report.curves import Panel, metric_label
+from hessavg.report.leaderboard import figures
+from hessavg.report.leaderboard.ranking import Leaderboard, Row, is_rounding, settings_text
 from hessavg.report.page import EEC_NOTE, Block, Columns, Fold, Picture, Section, Text, render_page
 from hessavg.report.table import Table, csv_text, latex_document
-from hessavg.store.comparisons import Contest
+from hessavg.store.comparisons import ProblemRecord
 
 _TITLE = "Which optimizer is best at equal cost?"
 _PROFILE = (
@@ -19,9 +19,11 @@ _PROFILE = (
 )
 
 
-def publish(folder: Path, contests: Sequence[Contest], gaps: Sequence[str]) -> list[Standings]:
+def publish(
+    folder: Path, contests: Sequence[ProblemRecord], gaps: Sequence[str]
+) -> list[Leaderboard]:
     """`gaps` are notes on the problems that were left out."""
-    all_standings = [Standings.of(contest) for contest in contests]
+    all_standings = [Leaderboard.of(contest) for contest in contests]
     write_text(
         folder / "leaderboard.csv", csv_text([r for s in all_standings for r in s.records()])
     )
@@ -48,7 +50,7 @@ def publish(folder: Path, contests: Sequence[Contest], gaps: Sequence[str]) -> l
     return all_standings
 
 
-def leaderboard(standings: Standings) -> Table:
+def leaderboard(standings: Leaderboard) -> Table:
     contest = standings.contest
     header = ["method", metric_label(contest.metric), "verdict", "difference from the leader"]
     header += ["E.E.C. to target", "seconds to target", "settings"]
@@ -67,7 +69,7 @@ def leaderboard(standings: Standings) -> Table:
     return Table(f"{contest.name} at {contest.budget:g} E.E.C.", caption, header, rows, remark)
 
 
-def _row(place: Standing, contest: Contest, is_leader: bool) -> list[str]:
+def _row(place: Row, contest: ProblemRecord, is_leader: bool) -> list[str]:
     entry = place.entry
     settings = [
         text + "†" * (name in entry.edges)
@@ -89,7 +91,7 @@ def _row(place: Standing, contest: Contest, is_leader: bool) -> list[str]:
     ]
 
 
-def _blocks(standings: Standings, save_as: Path | None = None) -> list[Block]:
+def _blocks(standings: Leaderboard, save_as: Path | None = None) -> list[Block]:
     contest = standings.contest
     blocks: list[Block] = [Text(standings.sentence(), "lead")]
     if (panel := figures.curves_panel(standings)).lines:

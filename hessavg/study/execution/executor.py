@@ -12,11 +12,11 @@ from hessavg.config.launcher import Launcher
 from hessavg.config.spec import RunSpec
 from hessavg.store.runs import Run, RunFolder
 from hessavg.store.sweeps import Outcome, read_outcome
-from hessavg.study import jobs, workers
-from hessavg.study.availability import DataFaults
-from hessavg.study.jobs import Order
-from hessavg.study.optimizers import check_optimizer
-from hessavg.study.progress import showing_progress
+from hessavg.study.execution import jobs, workers
+from hessavg.study.execution.availability import DataFaults
+from hessavg.study.execution.jobs import Order
+from hessavg.study.execution.optimizers import check_optimizer
+from hessavg.study.execution.progress import showing_progress
 from hessavg.training import devices
 
 _BYTES_PER_WORKER = 3e9  # what the paper's ResNet needs on a CPU

@@ -2,7 +2,7 @@
 
 from hessavg.config.spec import RunSpec
 from hessavg.errors import InputError
-from hessavg.study import components
+from hessavg.study.execution import components
 
 
 class DataFaults:

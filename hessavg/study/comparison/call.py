@@ -6,44 +6,44 @@ from collections.abc import Sequence
 import jax
 
 from hessavg import console
-from hessavg.config.comparison import Arena, ComparisonSpec
+from hessavg.config.comparison import ComparisonSpec, ProblemSpec
 from hessavg.config.methods import Method, methods_of
 from hessavg.config.spec import RunSpec
 from hessavg.errors import InputError
-from hessavg.report.comparing.publish import leaderboard, publish
+from hessavg.report.leaderboard.publish import leaderboard, publish
 from hessavg.report.table import Table
-from hessavg.store.comparisons import Contest, read_contests, write_contests
+from hessavg.store.comparisons import ProblemRecord, read_comparison, write_comparison
 from hessavg.store.runs import complete_runs
-from hessavg.study import components
-from hessavg.study.availability import DataFaults
-from hessavg.study.contest import run_contest
-from hessavg.study.executor import Executor
-from hessavg.study.optimizers import check_optimizer
-from hessavg.study.tuning import Tuner
+from hessavg.study.comparison.stages import run_contest
+from hessavg.study.comparison.tuner import Tuner
+from hessavg.study.execution import components
+from hessavg.study.execution.availability import DataFaults
+from hessavg.study.execution.executor import Executor
+from hessavg.study.execution.optimizers import check_optimizer
 from hessavg.training import devices
 from hessavg.training.loop import Trainer
 from hessavg.training.tracking import log_sweep
 
 
-class Comparing:
+class Comparison:
     """`only` names some of the comparison's problems. The others keep their earlier results."""
 
     def __init__(self, spec: ComparisonSpec, only: Sequence[str] = ()) -> None:
         self._spec = spec
-        names = [arena.name for arena in spec.arenas]
+        names = [arena.name for arena in spec.problems]
         if unknown := set(only) - set(names):
             raise InputError(f"There is no problem {min(unknown)}. Choose from {', '.join(names)}.")
-        self._arenas = [arena for arena in spec.arenas if not only or arena.name in only]
+        self._problems = [arena for arena in spec.problems if not only or arena.name in only]
         self._executor = Executor(spec.composer.launcher())
-        self.folder = spec.arenas[0].base.results_dir / "comparisons" / spec.name
+        self.folder = spec.problems[0].base.results_dir / "comparisons" / spec.name
 
     def run(self) -> bool:
         """Returns whether no run failed. The record is brought up to date after each problem."""
         if self._spec.is_suite:
             console.say(f"No problem was named, so this is the suite, for {self.folder}.")
-        contests, gaps, data_fault = read_contests(self.folder), [], DataFaults()
+        contests, gaps, data_fault = read_comparison(self.folder), [], DataFaults()
         possible = []
-        for arena in self._arenas:
+        for arena in self._problems:
             fault = data_fault(arena.base)
             if fault and not self._spec.is_suite:
                 raise InputError(fault)
@@ -58,18 +58,18 @@ class Comparing:
                 arena, methods, is_convex, self._executor, portable=self._spec.is_suite
             )
             # Read again, since another command may be at work on the other problems.
-            newest = read_contests(self.folder) | {arena.name: contests[arena.name]}
-            write_contests(self.folder, self._in_order(newest))
+            newest = read_comparison(self.folder) | {arena.name: contests[arena.name]}
+            write_comparison(self.folder, self._in_order(newest))
         self.report(gaps)
         return not any(e.fault for arena, *_ in possible for e in contests[arena.name].entries)
 
     def report(self, gaps: Sequence[str] = ()) -> None:
         """Prints and writes what the comparison's record holds."""
-        contests = self._in_order(read_contests(self.folder))
+        contests = self._in_order(read_comparison(self.folder))
         if not contests:
             raise InputError(f"{self.folder} holds no results, as no problem has been run.")
         known = {contest.name for contest in contests}
-        absent = [arena.name for arena in self._spec.arenas if arena.name not in known]
+        absent = [arena.name for arena in self._spec.problems if arena.name not in known]
         unexplained = [name for name in absent if not any(gap.startswith(name) for gap in gaps)]
         if unexplained:
             gaps = [*gaps, f"Not run yet: {', '.join(unexplained)}."]
@@ -80,7 +80,9 @@ class Comparing:
             print(*(f"  {e.command}" for e in standings.contest.entries if e.command), "", sep="\n")
         records = [record for standings in all_standings for record in standings.records()]
         figure = self.folder / ("profile.png" if len(contests) > 1 else "curves.png")
-        log_sweep(self._spec.arenas[0].base.wandb, self._executor.launcher.folder, records, figure)
+        log_sweep(
+            self._spec.problems[0].base.wandb, self._executor.launcher.folder, records, figure
+        )
         for gap in gaps:
             console.warn(gap)
         console.say(f"The leaderboard and report.html are in {self.folder}")
@@ -88,8 +90,8 @@ class Comparing:
     def plan(self) -> Table:
         """The runs, and their time. A problem outside the suite is timed on a few steps."""
         rows, total, count = [], 0.0, 0
-        stored = complete_runs(self._spec.arenas[0].base.results_dir)
-        for arena in self._arenas:
+        stored = complete_runs(self._spec.problems[0].base.results_dir)
+        for arena in self._problems:
             methods, _ = self._methods(arena)
             effort, seed = arena.effort, arena.base.loop.seed
             first = methods[0].spec({}, seed)
@@ -120,7 +122,7 @@ class Comparing:
         header = ["problem", "method", "E.E.C. a run", "trials", "seeds", "time", "tuned"]
         return Table(f"At most {count:,} runs: about {console.duration(total)}", "", header, rows)
 
-    def _methods(self, arena: Arena) -> tuple[list[Method], bool]:
+    def _methods(self, arena: ProblemSpec) -> tuple[list[Method], bool]:
         """The methods, each checked before any runs, and whether the problem is convex."""
         if devices.slurm_tasks() > 1 or arena.base.distributed.coordinator:
             raise InputError(
@@ -141,8 +143,8 @@ class Comparing:
                 check_optimizer(method.spec(settings, 0).optimizer)
         return methods, is_convex
 
-    def _in_order(self, contests: dict[str, Contest]) -> list[Contest]:
-        return [contests[arena.name] for arena in self._spec.arenas if arena.name in contests]
+    def _in_order(self, contests: dict[str, ProblemRecord]) -> list[ProblemRecord]:
+        return [contests[arena.name] for arena in self._spec.problems if arena.name in contests]
 
 
 def _timed(spec: RunSpec) -> tuple[float, float]:

@@ -4,21 +4,21 @@ import dataclasses
 import math
 from collections.abc import Callable, Sequence
 
-from hessavg.config.comparison import Arena
+from hessavg.config.comparison import ProblemSpec
 from hessavg.config.methods import Method
 from hessavg.config.spec import RunSpec
 from hessavg.errors import InputError
 from hessavg.report.seeds import last_within, origins
-from hessavg.store.comparisons import Contest, Entry, Rerun, Trial
+from hessavg.store.comparisons import MethodRecord, ProblemRecord, Rerun, Trial
 from hessavg.store.runs import Run, validation_name
-from hessavg.study.executor import Executor, Result
-from hessavg.study.tuning import Place, Tuner
+from hessavg.study.comparison.tuner import Place, Tuner
+from hessavg.study.execution.executor import Executor, Result
 
 _ROUNDING = 1e-12  # of an objective, relative
 
 
 @dataclasses.dataclass
-class _Entrant:
+class _Tuned:
     """A method, with the results of its trials and of its winner's fresh seeds."""
 
     method: Method
@@ -34,11 +34,15 @@ class _Entrant:
 
 
 def run_contest(
-    arena: Arena, methods: Sequence[Method], is_convex: bool, executor: Executor, portable: bool
-) -> Contest:
+    arena: ProblemSpec,
+    methods: Sequence[Method],
+    is_convex: bool,
+    executor: Executor,
+    portable: bool,
+) -> ProblemRecord:
     """`portable` keeps this machine's folders out of the commands."""
     effort, seed = arena.effort, arena.base.loop.seed
-    entrants = [_Entrant(method, Tuner(method.space, effort.trials)) for method in methods]
+    entrants = [_Tuned(method, Tuner(method.space, effort.trials)) for method in methods]
 
     def execute(stage: str, specs: Sequence[RunSpec]) -> list[Result]:
         return executor.execute(specs, f"{arena.name}, {stage}", small=is_convex)
@@ -64,7 +68,9 @@ def run_contest(
     return _record(arena, entrants, is_convex, portable)
 
 
-def _record(arena: Arena, entrants: Sequence[_Entrant], is_convex: bool, portable: bool) -> Contest:
+def _record(
+    arena: ProblemSpec, entrants: Sequence[_Tuned], is_convex: bool, portable: bool
+) -> ProblemRecord:
     runs = [result.load() for entrant in entrants for result in entrant.reruns + entrant.trials]
     sample = next((run for run in runs if run.summary["final"]), None)
     if sample is None:
@@ -76,7 +82,7 @@ def _record(arena: Arena, entrants: Sequence[_Entrant], is_convex: bool, portabl
     entries = [_entry(entrant, metric, criterion, budget, portable) for entrant in entrants]
     rows = sample.summary["provenance"]["rows"]["train"]
     scale = max(1.0, abs(sample.columns["objective"][0]))
-    return Contest(
+    return ProblemRecord(
         name=arena.name,
         description=arena.description or (f"{rows:,} training rows." if rows > 1 else ""),
         reduced=arena.reduced,
@@ -90,11 +96,13 @@ def _record(arena: Arena, entrants: Sequence[_Entrant], is_convex: bool, portabl
     )
 
 
-def _entry(entrant: _Entrant, metric: str, criterion: str, budget: float, portable: bool) -> Entry:
+def _entry(
+    entrant: _Tuned, metric: str, criterion: str, budget: float, portable: bool
+) -> MethodRecord:
     method, tuner, settings = entrant.method, entrant.tuner, entrant.best_settings
     errors = (result.outcome.error for result in entrant.reruns + entrant.trials)
     seeds = [result.spec.loop.seed for result in entrant.reruns]
-    return Entry(
+    return MethodRecord(
         label=method.label,
         optimizer=method.optimizer,
         trials=[

@@ -10,13 +10,13 @@ import numpy as np
 from hessavg.report.curves import metric_label
 from hessavg.report.intervals import Interval
 from hessavg.report.seeds import common_target, first_reaching
-from hessavg.store.comparisons import Contest, Entry
+from hessavg.store.comparisons import MethodRecord, ProblemRecord
 
 LEADS, UNDECIDED, BEHIND = "leads", "undecided", "behind"
 
 
 @dataclasses.dataclass(frozen=True)
-class Standing:
+class Row:
     """A method's result. One with a seed that did not finish has no mean, and comes last.
 
     Attributes:
@@ -24,7 +24,7 @@ class Standing:
         verdict: `LEADS` for a leader that separates from all, else how it stands to the leader.
     """
 
-    entry: Entry
+    entry: MethodRecord
     final: Interval
     difference: Interval
     verdict: str
@@ -33,13 +33,13 @@ class Standing:
 
 
 @dataclasses.dataclass(frozen=True)
-class Standings:
-    contest: Contest
+class Leaderboard:
+    contest: ProblemRecord
     target: float
-    places: list[Standing]
+    places: list[Row]
 
     @classmethod
-    def of(cls, contest: Contest) -> "Standings":
+    def of(cls, contest: ProblemRecord) -> "Leaderboard":
         sound = [entry for entry in contest.entries if is_sound(entry)]
         sound.sort(key=lambda entry: np.mean(_finals(entry)), reverse=contest.maximize)
         target = common_target([mean_curve(entry) for entry in sound], contest.maximize)
@@ -53,7 +53,7 @@ class Standings:
         for entry in contest.entries:
             if not is_sound(entry):
                 verdict = "failed" if entry.fault else "diverged"
-                places.append(Standing(entry, nothing, nothing, verdict, None, None))
+                places.append(Row(entry, nothing, nothing, verdict, None, None))
         return cls(contest, target, places)
 
     def sentence(self) -> str:
@@ -109,19 +109,19 @@ class Standings:
         ]
 
 
-def is_sound(entry: Entry) -> bool:
+def is_sound(entry: MethodRecord) -> bool:
     return bool(entry.reruns) and all(rerun.status == "finished" for rerun in entry.reruns)
 
 
-def is_rounding(value: Interval, contest: Contest) -> bool:
+def is_rounding(value: Interval, contest: ProblemRecord) -> bool:
     return abs(value.mean) < contest.resolution
 
 
-def mean_curve(entry: Entry) -> np.ndarray:
+def mean_curve(entry: MethodRecord) -> np.ndarray:
     return np.mean([rerun.values for rerun in entry.reruns], axis=0)
 
 
-def settings_text(entry: Entry, prefix: str = "") -> str:
+def settings_text(entry: MethodRecord, prefix: str = "") -> str:
     return " ".join(f"{prefix}{name}={value:g}" for name, value in (entry.settings or {}).items())
 
 
@@ -129,11 +129,13 @@ def listed(names: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
-def _finals(entry: Entry) -> list[float]:
+def _finals(entry: MethodRecord) -> list[float]:
     return [rerun.values[-1] for rerun in entry.reruns]
 
 
-def _standing(entry: Entry, leader: Entry, contest: Contest, target: float) -> Standing:
+def _standing(
+    entry: MethodRecord, leader: MethodRecord, contest: ProblemRecord, target: float
+) -> Row:
     difference = Interval.of_differences(_finals(entry), _finals(leader))
     verdict = BEHIND if difference.sign(contest.resolution) else UNDECIDED
     curve, eec, seconds = mean_curve(entry), None, None
@@ -141,4 +143,4 @@ def _standing(entry: Entry, leader: Entry, contest: Contest, target: float) -> S
     if mark is not None:
         eec = contest.budget * mark / (len(curve) - 1)
         seconds = round(float(np.mean([rerun.seconds[mark] for rerun in entry.reruns])), 6)
-    return Standing(entry, Interval.of(_finals(entry)), difference, verdict, eec, seconds)
+    return Row(entry, Interval.of(_finals(entry)), difference, verdict, eec, seconds)

@@ -14,8 +14,8 @@ from hessavg.report.paper.publish import publish
 from hessavg.store.identity import DECIDING_KEYS
 from hessavg.store.records import compact, read_records, write_records
 from hessavg.store.runs import Run, complete_runs
-from hessavg.study.availability import DataFaults
-from hessavg.study.executor import Executor
+from hessavg.study.execution.availability import DataFaults
+from hessavg.study.execution.executor import Executor
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""The table and the plot of any runs, such as those of a sweep."""

@@ -1,0 +1,1 @@
+"""A comparison: methods tuned and rerun on one or more problems."""

@@ -1,0 +1,1 @@
+"""Carrying out runs: the executor, its workers, and one job."""
