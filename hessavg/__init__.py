@@ -8,11 +8,13 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from hessavg.optim.alias import adahessian, dan, dan2, fan, newton
+    from hessavg.optim.alias import adahessian, dan, dan2, fan, lan, newton
     from hessavg.optim.dense import scale_by_fan, scale_by_newton
     from hessavg.optim.diagonal import scale_by_adahessian, scale_by_dan, scale_by_dan2
+    from hessavg.optim.lowrank import scale_by_lan
     from hessavg.problems.base import Batch, Problem
     from hessavg.sampling.variance import norm_test
+    from hessavg.solve.call import minimize
     from hessavg.store.frames import load_runs
     from hessavg.store.weights import load_weights
 
@@ -23,23 +25,28 @@ __all__ = [
     "dan",
     "dan2",
     "fan",
+    "lan",
     "load_runs",
     "load_weights",
+    "minimize",
     "newton",
     "norm_test",
     "scale_by_adahessian",
     "scale_by_dan",
     "scale_by_dan2",
     "scale_by_fan",
+    "scale_by_lan",
     "scale_by_newton",
 ]
 
 _HOMES = {
-    "optim.alias": ("adahessian", "dan", "dan2", "fan", "newton"),
+    "optim.alias": ("adahessian", "dan", "dan2", "fan", "lan", "newton"),
     "optim.dense": ("scale_by_fan", "scale_by_newton"),
     "optim.diagonal": ("scale_by_adahessian", "scale_by_dan", "scale_by_dan2"),
+    "optim.lowrank": ("scale_by_lan",),
     "problems.base": ("Batch", "Problem"),
     "sampling.variance": ("norm_test",),
+    "solve.call": ("minimize",),
     "store.frames": ("load_runs",),
     "store.weights": ("load_weights",),
 }

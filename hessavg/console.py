@@ -9,24 +9,37 @@ from rich.console import Console
 _console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
 
-_forward: Callable[[str, str | None], None] | None = None
+_forward: Callable[[str, str | None, bool], None] | None = None
+_said: set[str] = set()
 
 
-def forward_to(receiver: Callable[[str, str | None], None]) -> None:
+def forward_to(receiver: Callable[[str, str | None, bool], None]) -> None:
     """In a worker, hands messages to the process that owns the terminal and its progress bar."""
     global _forward
     _forward = receiver
 
 
-def say(message: str, style: str | None = None) -> None:
+def say(message: str, style: str | None = None, once: bool = False) -> None:
     if _forward:
-        _forward(message, style)
-    else:
+        _forward(message, style, once)
+    elif not (once and message in _said):
         _console.print(message, style=style)
+        if once:
+            _said.add(message)
 
 
-def warn(message: str) -> None:
-    say(f"Warning: {message}", "yellow")
+def say_once(message: str) -> None:
+    """For what each job of a command would repeat."""
+    say(message, once=True)
+
+
+def forget() -> None:
+    """Starts a new command, which says everything again."""
+    _said.clear()
+
+
+def warn(message: str, once: bool = False) -> None:
+    say(f"Warning: {message}", "yellow", once)
 
 
 def complain(message: str) -> None:
@@ -34,7 +47,7 @@ def complain(message: str) -> None:
 
 
 def is_terminal() -> bool:
-    return _console.is_terminal and not _forward
+    return (_console.is_terminal or _console.is_jupyter) and not _forward
 
 
 def progress_bar() -> progress.Progress:

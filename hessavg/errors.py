@@ -2,7 +2,10 @@
 
 import contextlib
 import errno
+import traceback
 from collections.abc import Iterator
+
+from hessavg import console
 
 LESS_MEMORY = (
     "To need less memory, lower micro_batch_size, optimizer.probe_chunk, "
@@ -48,6 +51,13 @@ def explain(error: BaseException) -> str | None:
 def describe(error: BaseException) -> str:
     """The reason that a failed run or job stores."""
     return explain(error) or f"{type(error).__name__}: {error}"
+
+
+def report(error: BaseException) -> str:
+    """Prints the traceback of a defect, and returns the reason to store."""
+    if explain(error) is None:
+        console.say("".join(traceback.format_exception(error)).rstrip())
+    return describe(error)
 
 
 def is_out_of_memory(error: BaseException) -> bool:

@@ -16,9 +16,13 @@ mask: null  # or matrices, which spares biases and scales
 search:
   source: >-
     The paper tries steps from 0.001 to 1 at rank 1 and a Hessian every tenth step. The clip and
-    its decay of 0.99 follow Sophia (arXiv:2305.14342); the range of momentum is that of AdamW.
+    its decay of 0.99 follow Sophia (arXiv:2305.14342); the range of momentum is that of AdamW,
+    and so is that of the weight decay times the step.
   space:
     learning_rate: {low: 3.0e-3, high: 1.0}
     b1: {low: 0.5, high: 0.98, scale: decay}
-    clip: {low: 0.01, high: 10.0}
+    clip: {low: 1.0e-3, high: 10.0}
+    weight_decay: {low: 1.0e-4, high: 3.0e-2}
   fixed: {optimizer.update_every: 10, optimizer.b2: 0.99}
+  convex:
+    space: {weight_decay: null}

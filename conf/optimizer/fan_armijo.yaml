@@ -15,4 +15,5 @@ recipe:
 
 search:
   source: Its line search finds the step size, so nothing is tuned.
+  note: secant pairs
   fixed: {sampling: normtest}

@@ -11,3 +11,4 @@ recipe:
 
 search:
   source: Its line search finds the step size, so nothing is tuned.
+  note: secant pairs

@@ -14,3 +14,6 @@ search:
     weight_decay: {low: 5.0e-3, high: 1.0}
   convex:
     space: {learning_rate: {low: 1.0e-3, high: 1.0}, weight_decay: null}
+  without_matrices:
+    space: {beta: null, weight_decay: null, adam_b1: {low: 0.8, high: 0.996, scale: decay}}
+    note: no matrix to orthogonalize (so it is AdamW with Nesterov momentum)

@@ -2,6 +2,7 @@
 
 import argparse
 
+from hessavg import console
 from hessavg.errors import short_errors
 from hessavg.study.execution import workers
 
@@ -10,12 +11,12 @@ keys:
   problem=..., problem.dataset=...   one problem or several; without any, the suite of make compare
   optimizer=dan,adamw                the methods
   budget=50                          the cost of each run, in gradient passes over the data (E.E.C.)
-  trials=8 seeds=5                   the settings that each method tries; its winner's fresh seeds
+  trials=24 seeds=5                  the runs that tune each method; its winner's fresh seeds
   widen=0                            rounds of further trials while a winner is at an edge
   any key of hessavg-train           data_dir, hydra/launcher, wandb.mode, ...
 
 example:
-  hessavg-compare problem.dataset=my.svm optimizer=dan,adamw budget=50 trials=8 seeds=5
+  hessavg-compare problem.dataset=my.svm optimizer=dan,adamw budget=50
 """
 
 
@@ -42,15 +43,20 @@ def main() -> None:
         workers.warm_up()
     from hessavg.config.command import Command, prepare
     from hessavg.config.comparison import ComparisonSpec
-    from hessavg.study.comparison.call import Comparison
+    from hessavg.report.leaderboard.publish import show
+    from hessavg.study.comparison.call import plan_comparison, render_comparison, run_comparison
 
     with short_errors():
         overrides = tuple(prepare(override, sweep=True) for override in options.overrides)
         command = Command(overrides, True, options.config_dir, options.config_name)
-        comparing = Comparison(ComparisonSpec.of(command, options.name), options.only)
+        spec = ComparisonSpec.of(command, options.name)
         if options.plan:
-            comparing.plan().print()
-        elif options.render:
-            comparing.report()
-        elif not comparing.run():
+            plan_comparison(spec, options.only).print()
+            return
+        result = render_comparison(spec) if options.render else run_comparison(spec, options.only)
+        show(result.boards)
+        for gap in result.gaps:
+            console.warn(gap)
+        console.say(f"The leaderboard and report.html are in {result.folder}")
+        if result.faults:
             raise SystemExit("Error: Some runs failed, for the reasons above.")

@@ -12,8 +12,9 @@ def main() -> None:
     with short_errors():
         command = Command.parse(sys.argv[1:])
         if command.asks:
-            flags = [*command.asks, *["-m"] * command.multirun]
-            app.run_app(lambda _: None, command, app.user_sources(command), flags)
+            if {"--cfg", "--info"} & set(command.asks):
+                command = _first_job(command)
+            app.run_app(lambda _: None, command, app.user_sources(command), command.asks)
             return
         workers.collect_rarely()
         if command.multirun:
@@ -22,3 +23,13 @@ def main() -> None:
 
         if not sweep(command):
             raise SystemExit(1)
+
+
+def _first_job(command: Command) -> Command:
+    """Hydra prints the config of one job only. Composing it here also words its faults."""
+    from hessavg.config.compose import Composer
+
+    jobs = Composer(command).jobs()
+    if len(jobs) > 1:
+        print(f"# The first of {len(jobs):,} jobs.")
+    return command.with_overrides(jobs[0])

@@ -4,8 +4,9 @@ import dataclasses
 import hashlib
 import itertools
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import yaml
 from pydantic import NonNegativeInt, PositiveInt
@@ -29,7 +30,7 @@ class Effort(Section):
         trial_marks: The evaluations of a trial, if fewer than those of the other runs.
     """
 
-    trials: PositiveInt = 8
+    trials: PositiveInt = 24
     seeds: PositiveInt = 5
     widen: NonNegativeInt = 0
     trial_marks: PositiveInt | None = None
@@ -41,6 +42,7 @@ class _SuiteProblem(Section):
     effort: Effort
     reduced: bool = False
     seconds_per_run: float
+    further: list[list[str]] = []  # the overrides of each further method
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,15 +51,18 @@ class ProblemSpec:
 
     Attributes:
         base: A run of it, which knows its data, its folders and its first seed.
+        composers: Each gives methods: the command's, then those that the suite adds.
         job: The overrides that choose the problem.
+        labels: The names to show for methods, by the labels that they would have.
         seconds_per_run: A rough figure for one CPU core, where the suite gives one.
     """
 
     name: str
     base: RunSpec
     effort: Effort
-    composer: Composer
+    composers: Sequence[Composer]
     job: tuple[str, ...]
+    labels: Mapping[str, str] = dataclasses.field(default_factory=dict)
     description: str = ""
     reduced: bool = False
     seconds_per_run: float | None = None
@@ -69,6 +74,16 @@ class ComparisonSpec:
     is_suite: bool
     problems: list[ProblemSpec]
     composer: Composer
+
+    @property
+    def folder(self) -> Path:
+        return self.problems[0].base.results_dir / "comparisons" / self.name
+
+    def chosen(self, only: Sequence[str]) -> list[ProblemSpec]:
+        names = [problem.name for problem in self.problems]
+        if unknown := set(only) - set(names):
+            raise InputError(f"There is no problem {min(unknown)}. Choose from {', '.join(names)}.")
+        return [problem for problem in self.problems if not only or problem.name in only]
 
     @classmethod
     def of(cls, command: Command, name: str | None = None) -> "ComparisonSpec":
@@ -108,24 +123,29 @@ def _problems(composer: Composer, effort: Effort) -> list[ProblemSpec]:
     for job in itertools.product(*axes.values()):
         base = composer.spec([*job, *single])
         dataset = base.problem.arguments().get("dataset")
-        parts = [Path(dataset).name if dataset else base.problem.name]
+        parts = [Path(dataset).name if isinstance(dataset, str) else base.problem.name]
         for key, text in zip(axes, job, strict=True):
             if len(axes[key]) > 1 and key not in ("problem", "problem.dataset"):
                 parts.append(readable(text).removeprefix("problem."))
         name = ", ".join(parts)
         name = name if name not in problems else " ".join(map(readable, job))
-        problems[name] = ProblemSpec(name, base, effort, composer, job)
+        problems[name] = ProblemSpec(name, base, effort, [composer], job)
     return list(problems.values())
 
 
-def _suite(command: Command, effort: Mapping[str, int]) -> list[ProblemSpec]:
+def _suite(command: Command, effort: Mapping[str, Any]) -> list[ProblemSpec]:
     content = yaml.safe_load((packaged_folder("experiments") / "comparison.yaml").read_bytes())
     problems = []
     for name, entry in content.items():
-        problem = _SuiteProblem(**entry)
-        overrides = [prepare(text, sweep=True) for text in problem.overrides]
-        composer = Composer(command.with_overrides([*overrides, *command.overrides]))
-        (arena,) = _problems(composer, problem.effort.model_copy(update=dict(effort)))
-        own = problem.model_dump(include={"description", "reduced", "seconds_per_run"})
-        problems.append(dataclasses.replace(arena, name=name, **own))
+        listed = _SuiteProblem(**entry)
+
+        def composer(overrides: Sequence[str]) -> Composer:
+            prepared = [prepare(text, sweep=True) for text in overrides]
+            return Composer(command.with_overrides([*prepared, *command.overrides]))
+
+        (problem,) = _problems(composer(listed.overrides), listed.effort.model_copy(update=effort))
+        further = [] if "optimizer" in map(key_of, command.overrides) else listed.further
+        composers = [*problem.composers, *(composer([*listed.overrides, *own]) for own in further)]
+        own = listed.model_dump(include={"description", "reduced", "seconds_per_run"})
+        problems.append(dataclasses.replace(problem, name=name, composers=composers, **own))
     return problems

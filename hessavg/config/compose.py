@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, cast
 
 import hydra
+import yaml
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, Quote, QuotedString
@@ -101,7 +102,13 @@ class Composer:
         folders = _import_folders([s.path for s in runtime.config_sources if s.schema == "file"])
         make_importable(folders)
         names = {group: runtime.choices.get(group) for group in GROUPS}
-        return RunSpec.of(validate(values, names, typed), folders)
+        touched = set(map(key_of, overrides))
+
+        def is_in_file(group: str, key: str) -> bool:
+            path = f"{group}.{key}"
+            return self.has_key(path, overrides) if path in touched else key in values[group]
+
+        return RunSpec.of(validate(values, names, typed, is_in_file), folders)
 
     def spec_with(self, settings: Mapping[str, Any], job: Sequence[str] | None = None) -> RunSpec:
         """The spec for these dotted keys, on top of a `job`'s overrides or else the command's.
@@ -129,6 +136,7 @@ class Composer:
             with _short_errors():
                 override = _parse(text)
                 values = self._sweep_values(text) if override.is_sweep_override() else None
+            _check_option(text)
             if values == []:
                 raise InputError(f"{text.lstrip('+')} has no values, so nothing would run.")
             if values and override.is_hydra_override():
@@ -194,6 +202,20 @@ def _parse(override: str) -> Override:
         return OverridesParser.create().parse_override(override)
 
 
+def _check_option(override: str) -> None:
+    """Hydra would read any file that is named as an option as YAML."""
+    group, value = key_of(override), override.partition("=")[2].strip("'\"")
+    suffixes = {Path(option).suffix.lower() for option in value.split(",")}
+    if group in GROUPS and ".py" in suffixes:
+        raise InputError(
+            f"{group}= takes the name of a YAML file, not {value}. Put one with the line "
+            f"'_target_: {Path(value).stem}.<its class or function>' in <folder>/{group}/, and "
+            "pass --config-dir <folder>. Or pass the object to hessavg.compare in Python."
+        )
+    if group == "problem" and suffixes - {"", ".yaml"} and Path(value).is_file():
+        raise InputError(f"{value} is data. Pass it as problem=table problem.dataset={value}.")
+
+
 def _axis(override: str) -> str:
     """Of overrides on the same axis, the last one counts."""
     return ("~" if override.startswith("~") else "") + key_of(override)
@@ -232,5 +254,11 @@ def _short_errors() -> Iterator[None]:
         yield
     except HydraException as error:
         raise InputError(str(error).partition("\n\nConfig search path")[0]) from error
+    except yaml.YAMLError as error:
+        raise InputError(
+            f"A YAML file cannot be read: {' '.join(str(error).split())}. Mend that line."
+        ) from error
+    except UnicodeDecodeError as error:
+        raise InputError(f"A YAML file is not in UTF-8 ({error}). Save it so.") from error
     except OmegaConfBaseException as error:
         raise InputError(f"{error.full_key}: {str(error).splitlines()[0]}") from error

@@ -1,11 +1,13 @@
 """Where the jobs of an invocation run, as Hydra's part of the config says."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
-from omegaconf import DictConfig
+from hydra.core.utils import JobReturn, JobStatus
+from omegaconf import DictConfig, OmegaConf
 
 from hessavg import machine
 from hessavg.config import app
@@ -22,12 +24,14 @@ class Launcher:
         kind: "serial" runs jobs in this process, "pool" in worker processes, and "hydra" through
             a launcher plugin.
         workers: The size of the pool, or None to leave that to the executor.
+        minds_memory: Whether the machine's memory then bounds it.
         is_remote: Whether jobs leave this machine.
         folder: The invocation's folder, for the jobs' outcomes and the table.
     """
 
     kind: Kind
     workers: int | None
+    minds_memory: bool
     is_remote: bool
     folder: Path
     command: Command
@@ -39,7 +43,8 @@ class Launcher:
     ) -> Self:
         folder = Path(hydra.sweep.dir if is_sweep else hydra.run.dir).expanduser()
         plugin = hydra.launcher._target_.rpartition(".")[2]
-        is_auto = hydra.runtime.choices["hydra/launcher"] == "auto"
+        choice = hydra.runtime.choices["hydra/launcher"]
+        is_auto = choice == "auto"
         # Only Hydra's launchers run callbacks, set variables and change folders.
         customized = hydra.callbacks.keys() - {"sweep"} or hydra.job.env_set or hydra.job.chdir
         is_local = not is_sweep or plugin in ("BasicLauncher", "JoblibLauncher")
@@ -49,17 +54,43 @@ class Launcher:
             kind, command = "hydra", _for_hydra(hydra, command, basic=is_auto or not is_sweep)
         elif is_sweep and plugin == "JoblibLauncher":
             kind, workers = "pool", hydra.launcher.n_jobs or None
+            if choice == "parallel" and OmegaConf.is_interpolation(hydra.launcher, "n_jobs"):
+                workers = None  # the slots depend on what the runs need
             if workers and workers < 0:  # as joblib counts
                 workers = max(1, len(machine.cores()) + 1 + workers)
         else:
             kind = "serial"
-        return cls(kind, workers, plugin == "SlurmLauncher", folder, command, tuple(sources))
+        is_remote = plugin == "SlurmLauncher"
+        return cls(kind, workers, choice != "parallel", is_remote, folder, command, tuple(sources))
 
     def launch(self, task: Callable[[int], None], count: int) -> None:
         """Has Hydra's launcher call `task` with each number below `count`."""
         sweep = [f"+job_number=range({count})", f"hydra.sweep.dir='{self.folder.resolve()}'"]
         command = self.command.with_overrides([*self.command.overrides, *sweep])
-        app.run_app(lambda config: task(config.job_number), command, self.sources, ["-m"])
+        with _jobs_failing_alone():
+            app.run_app(lambda config: task(config.job_number), command, self.sources, ["-m"])
+
+
+@contextlib.contextmanager
+def _jobs_failing_alone() -> Iterator[None]:
+    """Hydra's plugin stops waiting at the first job that was killed, and has no setting for that.
+
+    Such a job leaves no outcome, which is how the executor learns of it.
+    """
+    from unittest import mock
+
+    import submitit
+
+    results = submitit.Job.results
+
+    def forgiving(job: Any) -> Any:
+        try:
+            return results(job)
+        except (submitit.core.utils.UncompletedJobError, submitit.core.utils.FailedJobError):
+            return [JobReturn(status=JobStatus.COMPLETED)]
+
+    with mock.patch.object(submitit.Job, "results", forgiving):
+        yield
 
 
 def _for_hydra(hydra: DictConfig, command: Command, basic: bool) -> Command:

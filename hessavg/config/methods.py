@@ -4,20 +4,36 @@ import dataclasses
 import itertools
 import shlex
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from hessavg.config.command import group_of, key_of, prepare, readable
 from hessavg.config.compose import Composer, as_override
 from hessavg.config.search import Range, Search
-from hessavg.config.spec import RunSpec
+from hessavg.config.spec import SCHEDULE_SCALE, RunSpec
 from hessavg.errors import InputError
 from hessavg.store.identity import DECIDING_KEYS
 
 _ANY_PROBLEM = ("dan", "dan2", "adamw", "nesterov", "sophia")
-_DENSE_PARAMETERS = 500  # up to which FAN is among the defaults
+# The line searches among the default methods, and the most parameters that each one suits.
+_LINE_SEARCHES = {"lan": 200_000, "fan_armijo": 500, "ssbroyden": 3_000, "lbfgs": 2_000_000}
 _STEP_SPAN = 100  # either way from the step size of an optimizer without a search space
 _SCHEDULE = {"schedule.shape": "linear", "schedule.warmup": 0.05}
 _VALIDATION = 0.2
+
+
+class Traits(NamedTuple):
+    """What the choice of methods depends on, of a problem.
+
+    Attributes:
+        is_deterministic: As the problem declares it.
+        seems_deterministic: It does not declare that, but its loss shows it.
+    """
+
+    is_convex: bool
+    parameters: int = 0
+    has_matrices: bool = True
+    is_deterministic: bool = False
+    seems_deterministic: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,10 +45,16 @@ class Method:
     space: dict[str, Range]
     overrides: tuple[str, ...]
     composer: Composer
+    note: str = ""
 
     def spec(self, settings: Mapping[str, float], seed: int, marks: int | None = None) -> RunSpec:
         overrides = [*self.overrides, *_tuned(settings), f"seed={seed}"]
         return self.composer.spec([*overrides, f"marks={marks}"] if marks else overrides)
+
+    def defaults(self) -> dict[str, float]:
+        """The values that the tuned settings have in the optimizer's file."""
+        numbers = self.spec({}, 0).optimizer.numbers()
+        return {name: numbers[name] for name in self.space if name in numbers}
 
     def command(self, settings: Mapping[str, float], seeds: Sequence[int], portable: bool) -> str:
         """If `portable`, without the folders and the launcher of this machine."""
@@ -42,21 +64,18 @@ class Method:
         return shlex.join(["hessavg-train", "-m", *map(readable, overrides), *flags])
 
 
-def methods_of(
-    composer: Composer, problem: Sequence[str], is_convex: bool, parameters: int
-) -> list[Method]:
+def methods_of(composer: Composer, problem: Sequence[str], traits: Traits) -> list[Method]:
     """On the `problem`'s overrides, a method for each optimizer and each value of a swept key."""
     axes = {key: values for key, values in composer.axes.items() if group_of(key) != "problem"}
     if "optimizer" not in axes:
-        names = _default_optimizers(is_convex, parameters)
-        axes = {"optimizer": [f"optimizer={name}" for name in names]} | axes
+        axes = {"optimizer": [f"optimizer={name}" for name in _default_optimizers(traits)]} | axes
     choices = list(itertools.product(*axes.values()))
     varying = [key for key, values in axes.items() if len(values) > 1 and key != "optimizer"]
     methods: dict[str, Method] = {}
     first_choice: dict[tuple[str, ...], tuple[str, ...]] = {}
     for chosen in choices:
         given = _fitting(composer, [*problem, *chosen], choices)
-        method = _method(composer, given, varying, is_convex)
+        method = _method(composer, given, varying, traits)
         # An optimizer without a swept key comes up once for each of its values.
         if first_choice.setdefault(method.overrides, chosen) != chosen:
             continue
@@ -68,12 +87,14 @@ def methods_of(
     return list(methods.values())
 
 
-def _default_optimizers(is_convex: bool, parameters: int) -> list[str]:
-    if not is_convex:
-        return [*_ANY_PROBLEM, "muon"]
-    if parameters > _DENSE_PARAMETERS:
-        return [*_ANY_PROBLEM, "lbfgs"]
-    return [*_ANY_PROBLEM, "fan_armijo", "lbfgs"]
+def _default_optimizers(traits: Traits) -> list[str]:
+    names = [*_ANY_PROBLEM, *([] if traits.is_convex else ["muon"])]
+    fitting = [name for name, most in _LINE_SEARCHES.items() if traits.parameters <= most]
+    if traits.is_deterministic or traits.seems_deterministic:
+        return [*names, *(fitting or ["lbfgs"] * traits.is_convex)]
+    if traits.is_convex:
+        return [*names, *["fan_armijo"] * ("fan_armijo" in fitting), "lbfgs"]
+    return names
 
 
 def _fitting(composer: Composer, given: list[str], choices: Sequence[Sequence[str]]) -> list[str]:
@@ -87,36 +108,51 @@ def _fitting(composer: Composer, given: list[str], choices: Sequence[Sequence[st
     return [text for text in given if not belongs_elsewhere(key_of(text))]
 
 
-def _method(
-    composer: Composer, given: list[str], varying: Sequence[str], is_convex: bool
-) -> Method:
+def _method(composer: Composer, given: list[str], varying: Sequence[str], traits: Traits) -> Method:
     by_key = {key_of(text): text for text in given}
     # Keys of `sampling` may belong to the rule that the search block has yet to choose.
     plain = composer.spec([text for key, text in by_key.items() if not key.startswith("sampling.")])
-    search = (plain.search or _step_size_search(plain)).on(is_convex)
+    search = (plain.search or _step_size_search(plain)).on(traits.is_convex, traits.has_matrices)
 
     defaults: dict[str, Any] = {"budget": plain.loop.budget or plain.loop.epochs}
     if "schedule.milestones" not in by_key:
         defaults |= _SCHEDULE
-    if not is_convex:
+    if not traits.is_convex:
         defaults["validation"] = plain.validation or _VALIDATION
+    if traits.seems_deterministic and plain.deterministic is None:
+        defaults["deterministic"] = True
     overrides = [text for key, text in by_key.items() if key != "seed"]
     for key, value in (defaults | search.fixed).items():
         if key not in by_key:
-            overrides.append(prepare(f"{key}={as_override(value)}", sweep=False))
+            prefix = "++" if key == "deterministic" else ""  # a user's config.yaml may lack it
+            overrides.append(prepare(f"{prefix}{key}={as_override(value)}", sweep=False))
     run = composer.spec(overrides)
-    if run.loop.budget is None or not (is_convex or run.validation):
+    if run.loop.budget is None or not (traits.is_convex or run.validation):
         raise InputError("A comparison needs a budget and, unless convex, validation rows.")
 
-    space = {name: span for name, span in search.space.items() if f"optimizer.{name}" not in by_key}
+    space = _space(search, run, {key.removeprefix("optimizer.") for key in by_key})
     details = [readable(by_key[key]).removeprefix("optimizer.") for key in varying if key in by_key]
     name = run.optimizer.name
-    return Method(", ".join([name, *details]), name, space, tuple(overrides), composer)
+    return Method(", ".join([name, *details]), name, space, tuple(overrides), composer, search.note)
+
+
+def _space(search: Search, run: RunSpec, given: set[str]) -> dict[str, Range]:
+    """Without what the user has set. Of a step size that is a schedule, the scale is tuned."""
+    schedules = run.optimizer.schedules()
+    space = {name: span for name, span in search.space.items() if name not in {*given, *schedules}}
+    is_covered = any("learning_rate" in name for name in space)
+    if schedules and not is_covered and SCHEDULE_SCALE not in given:
+        return {SCHEDULE_SCALE: _around(1.0)} | space
+    return space
 
 
 def _step_size_search(spec: RunSpec) -> Search:
-    rates = spec.optimizer.step_sizes().items()
-    return Search(space={k: Range(low=v / _STEP_SPAN, high=v * _STEP_SPAN) for k, v in rates})
+    numbers = spec.optimizer.numbers()
+    return Search(space={k: _around(v) for k, v in numbers.items() if k.endswith("learning_rate")})
+
+
+def _around(step_size: float) -> Range:
+    return Range(low=step_size / _STEP_SPAN, high=step_size * _STEP_SPAN)
 
 
 def _tuned(settings: Mapping[str, float]) -> list[str]:

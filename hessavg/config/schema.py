@@ -1,6 +1,7 @@
 """The typed schema of a config. The schema of a group is the signature of its `_target_`."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import pydantic
@@ -8,6 +9,7 @@ from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 
 from hessavg.config.checking import Section, checked
 from hessavg.config.command import GROUPS
+from hessavg.config.nulls import mark_nulls
 from hessavg.config.search import Search
 from hessavg.config.targets import arguments_of, signature_model, target_of
 from hessavg.errors import InputError
@@ -52,6 +54,7 @@ class Config(Section):
     budget: PositiveFloat | None = None
     marks: PositiveInt | None = None
     validation: Annotated[float, Field(gt=0, lt=1)] | None = None
+    deterministic: bool | None = None
     schedule: Schedule
     precision: Literal["float32", "float64"]
     micro_batch_size: PositiveInt
@@ -89,6 +92,7 @@ class OptimizerRecipe(Section):
 
     batch_size: Any = None
     hessian_batch: Any = None
+    hessian_batch_size: Any = None
 
 
 class Harness(Section):
@@ -100,6 +104,7 @@ class Harness(Section):
     schedule: Literal["all", "warmup", "none"] = "all"
     reuses_gradient: bool = False
     eval_params: str | None = None
+    learning_rate_scale: PositiveFloat | None = None
 
 
 class Checked(NamedTuple):
@@ -108,11 +113,16 @@ class Checked(NamedTuple):
     search: Search | None
 
 
-def validate(raw: dict[str, Any], names: Mapping[str, str], typed: Mapping[str, str]) -> Checked:
+def validate(
+    raw: dict[str, Any],
+    names: Mapping[str, str],
+    typed: Mapping[str, str],
+    is_in_file: Callable[[str, str], bool],
+) -> Checked:
     """The config with its values checked and normalized, and each group's `name` filled in.
 
     `typed` has the command line's text for keys that Hydra read as numbers. An argument that
-    turns out to be text gets that back.
+    turns out to be text gets that back. `is_in_file` says whether a group's option file has a key.
     """
     if missing := [key for key, value in flatten(raw).items() if value == "???"]:
         raise InputError(f"{missing[0]} is missing. Give it a value.")
@@ -124,11 +134,14 @@ def validate(raw: dict[str, Any], names: Mapping[str, str], typed: Mapping[str, 
         node = values[group]
         name = str(node.get("name", names[group]))
         model = signature_model(target_of(node, group), group == "optimizer")
-        special = {key: value for key, value in node.items() if key.startswith("_")}
+        special = {
+            key: value for key, value in node.items() if key.startswith("_") and key != "_nulls_"
+        }
         given = checked(model, arguments_of(node), f"{group}.", f" for {group}={name}")
         for key, value in given.items():
             given[key] = typed.get(f"{group}.{key}", value) if isinstance(value, str) else value
-        values[group] = {"name": name, **special, **given}
+        node = {"name": name, **special, **given}
+        values[group] = mark_nulls(node, group, functools.partial(is_in_file, group))
     if harness is not None:
         values["optimizer"]["harness"] = checked(Harness, harness, "optimizer.harness.")
     if search is not None:

@@ -16,6 +16,8 @@ from hessavg.store import identity
 from hessavg.training.settings import MARKS, LoopSettings, Ramp
 from hessavg.training.tracking import Destination
 
+SCHEDULE_SCALE = "harness.learning_rate_scale"
+
 
 @dataclasses.dataclass(frozen=True)
 class Component:
@@ -41,17 +43,23 @@ class Component:
     def arguments(self) -> dict[str, Any]:
         return targets.arguments_of(json.loads(self._node))
 
-    def step_sizes(self) -> dict[str, float]:
-        """Each numeric `learning_rate`, at any depth, by its dotted path within the group."""
+    def numbers(self) -> dict[str, float]:
+        """Each numeric argument, at any depth, by its dotted path within the group."""
+        return {path: node for path, node in self._nodes() if type(node) in (int, float)}
 
-        def found(node: Any, path: str) -> Iterator[tuple[str, float]]:
-            if path.endswith("learning_rate.") and isinstance(node, int | float):
-                yield path.removesuffix("."), node
-            elif isinstance(node, dict | list):
+    def schedules(self) -> list[str]:
+        """The path of each `learning_rate` that is built by a `_target_` of its own."""
+        built = (path for path, node in self._nodes() if isinstance(node, dict))
+        return [path for path in built if path.rpartition(".")[2] == "learning_rate"]
+
+    def _nodes(self) -> Iterator[tuple[str, Any]]:
+        def found(node: Any, path: str) -> Iterator[tuple[str, Any]]:
+            yield path.removesuffix("."), node
+            if isinstance(node, dict | list):
                 for key, child in node.items() if isinstance(node, dict) else enumerate(node):
                     yield from found(child, f"{path}{key}.")
 
-        return dict(found(json.loads(self._node), ""))
+        return found(json.loads(self._node), "")
 
     def with_arguments(self, arguments: Mapping[str, Any]) -> Self:
         return self.of(self.group, json.loads(self._node) | dict(arguments))
@@ -67,6 +75,7 @@ class RunSpec:
     Attributes:
         harness: What the loop must know of the optimizer.
         search: The settings of the optimizer that a comparison tunes.
+        deterministic: In place of the problem's own `is_deterministic`.
         import_folders: Where the user's own Python files may lie.
         settings_key: Identifies the run before its data is loaded.
         config: The resolved config, only to be stored and hashed.
@@ -79,6 +88,7 @@ class RunSpec:
     sampling: Sampling
     loop: LoopSettings
     validation: float | None
+    deterministic: bool | None
     precision: Literal["float32", "float64"]
     devices: int | Literal["all"]
     distributed: Distributed
@@ -118,6 +128,7 @@ class RunSpec:
             sampling=_sampling(Component.of("sampling", config.sampling)),
             loop=loop,
             validation=config.validation,
+            deterministic=config.deterministic,
             precision=config.precision,
             devices=config.devices,
             distributed=config.distributed,

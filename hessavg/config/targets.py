@@ -52,7 +52,7 @@ def build(group: Mapping[str, Any], key: str, supply: Supply) -> Any:
         if not isinstance(node, dict):
             return node
         if "_target_" not in node:
-            return {k: built(v) for k, v in node.items()}
+            return {k: built(v) for k, v in node.items() if k != "_nulls_"}
         given = built(_keywords(node))
         target, positional = target_of(node, key), built(node.get("_args_", []))
         if node.get("_partial_"):

@@ -8,6 +8,8 @@ from typing import NamedTuple
 from hessavg.errors import InputError, is_disk_full
 from hessavg.locks import locked
 
+_SMALL_BYTES = 50_000_000
+
 
 class Folders(NamedTuple):
     """Where data is looked for first, and where downloaded and generated data is kept."""
@@ -71,3 +73,15 @@ def _reason(error: Exception) -> str:
     if (response := getattr(error, "response", None)) is not None:
         return f"the server answered {response.status_code}"
     return "no network connection to the server, or it broke off"
+
+
+def find_file(name: str, folders: Folders) -> Path | None:
+    """A user's file, as named or within the data folder."""
+    path = Path(name).expanduser()
+    return next((p for p in (path, (folders.data or Path()) / path) if p.is_file()), None)
+
+
+def is_small_file(name: str | None, folders: Folders) -> bool:
+    """Whether a linear model's steps on it take microseconds. The named data sets are small."""
+    path = find_file(name, folders) if name else None
+    return path is None or path.stat().st_size <= _SMALL_BYTES

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from hessavg.data.downloads import Folders, Remote, fetch
+from hessavg.data.downloads import Folders, Remote, fetch, find_file
 from hessavg.data.text import read_lines
 from hessavg.errors import InputError
 
@@ -70,14 +70,21 @@ def load(
 
 
 def _locate(name: str, folders: Folders) -> Path:
-    path = Path(name).expanduser()
-    for candidate in (path, (folders.data or Path()) / path):
-        if candidate.is_file():
-            return candidate
+    if path := find_file(name, folders):
+        return path
     raise InputError(
         f"The file {name} does not exist. Give the path of a LIBSVM file, or one of the data sets "
         "breast_cancer, mushrooms and ijcnn1."
     )
+
+
+def source_of(value: float, names: list[str], folders: Folders) -> str | None:
+    """The first line of these files that holds `value`."""
+    for path in filter(None, (find_file(name, folders) for name in names)):
+        for number, line in _data_lines(path).items():
+            if f":{value!r} " in f"{_tidy(line)} ":
+                return f"{path}, line {number}"
+    return None
 
 
 def read(path: Path, test_path: Path | None = None) -> tuple[Labelled, Labelled | None]:

@@ -5,6 +5,8 @@ of the parameters. It may return `(loss, aux)`, and receives by name those extra
 `update` that it requires.
 """
 
+import functools
+
 import jax
 import optax
 
@@ -14,6 +16,10 @@ from hessavg.optim.dense import Form, scale_by_fan, scale_by_newton
 from hessavg.optim.diagonal import Probes, Rank, scale_by_adahessian, scale_by_dan, scale_by_dan2
 from hessavg.optim.interface import Mask, descend
 from hessavg.optim.linesearch import with_line_search
+from hessavg.optim.lowrank import scale_by_lan
+from hessavg.optim.protocol import Declared
+from hessavg.optim.searches import Search, backtrack, strong_wolfe
+from hessavg.optim.secants import Secants
 
 _SECANT_PAIRS = 20
 
@@ -229,12 +235,60 @@ def fan(
         warmup_steps=warmup_steps,
         probe_chunk=probe_chunk,
     )
-    checks.check_shape("memory", memory, least=0)
-    if learning_rate is None:
-        return _search(direction, weight_decay, _SECANT_PAIRS if memory is None else memory)
-    if memory is not None:
-        raise ValueError("memory belongs to the line search. Use it with learning_rate=None.")
-    return descend(direction, learning_rate, weight_decay, mask)
+    return _stepping(direction, learning_rate, weight_decay, mask, memory, backtrack)
+
+
+def lan(
+    learning_rate: optax.ScalarOrSchedule | None = None,
+    *,
+    rank: int = 100,
+    averaging: Averaging = "exponential",
+    b2: float = 0.5,
+    update_every: int = 16,
+    warmup_steps: int = 0,
+    probe_chunk: int | None = None,
+    key: jax.Array | int | None = None,
+    weight_decay: float = 0.0,
+    mask: Mask | None = None,
+    memory: int | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Low-rank averaged Newton (Lan), in memory and time that are linear in the parameters.
+
+    It keeps one random matrix `Ω` of `rank` columns, and averages the sketches `Y = Σᵢ γᵢ Hᵢ Ω`.
+    With `U diag(λ) Uᵀ = Y |ΩᵀY|⁺ Yᵀ`, which is Nyström's approximation,
+
+        H̃ = U diag(λ) Uᵀ + λmin (I − UUᵀ).
+
+    This needs no damping, and no step depends on the scale of the loss. With no more parameters
+    than `rank`, on a convex loss, `H̃` is the averaged Hessian. An update takes
+    `min(rank, parameters)` products.
+
+    It is called as `fan` is, and `key` draws `Ω`. Its line search meets the strong Wolfe
+    conditions. The other arguments are as in `dan`.
+
+    Example:
+        >>> import hessavg, jax, jax.numpy as jnp, optax
+        >>> loss = lambda w: jnp.sum(jnp.array([1.0, 100.0]) * (w - 3) ** 2)
+        >>> w, tx = jnp.ones(2), hessavg.lan()
+        >>> value, grad = jax.value_and_grad(loss)(w)
+        >>> updates, state = tx.update(grad, tx.init(w), w, value=value, grad=grad, value_fn=loss)
+        >>> [round(float(x), 3) for x in optax.apply_updates(w, updates)]
+        [3.0, 3.0]
+
+    Reference:
+        It goes beyond the paper of `dan`, which names a low-rank average. For Nyström sketches of
+        a Hessian, see Frangella et al., SketchySGD, 2022. arXiv:2211.08597.
+    """
+    direction = scale_by_lan(
+        rank=rank,
+        averaging=averaging,
+        b2=b2,
+        update_every=update_every,
+        warmup_steps=warmup_steps,
+        probe_chunk=probe_chunk,
+        key=key,
+    )
+    return _stepping(direction, learning_rate, weight_decay, mask, memory, strong_wolfe)
 
 
 def newton(
@@ -269,16 +323,32 @@ def newton(
         probe_chunk=probe_chunk,
     )
     if learning_rate is None:
-        return _search(direction, weight_decay, memory=0)
+        return _searching(direction, weight_decay, 0, backtrack)
     return descend(direction, learning_rate, weight_decay, mask)
 
 
-def _search(
-    direction: optax.GradientTransformationExtraArgs, weight_decay: float, memory: int
-) -> optax.GradientTransformationExtraArgs:
+def _searching(direction: Declared, weight_decay: float, memory: int, search: Search) -> Declared:
     if not isinstance(weight_decay, jax.Array) and weight_decay:
         raise ValueError(
             "weight_decay would undo what the line search found. Add the penalty to the loss, "
             "or give a learning_rate."
         )
-    return with_line_search(direction, memory)
+    return with_line_search(direction, functools.partial(Secants.empty, memory), search)
+
+
+def _stepping(
+    direction: Declared,
+    learning_rate: optax.ScalarOrSchedule | None,
+    weight_decay: float,
+    mask: Mask | None,
+    memory: int | None,
+    search: Search,
+) -> Declared:
+    """By the step size, or without one by the search."""
+    checks.check_shape("memory", memory, least=0)
+    if learning_rate is None:
+        memory = _SECANT_PAIRS if memory is None else memory
+        return _searching(direction, weight_decay, memory, search)
+    if memory is not None:
+        raise ValueError("memory belongs to the line search. Use it with learning_rate=None.")
+    return descend(direction, learning_rate, weight_decay, mask)

@@ -5,9 +5,11 @@
 
 import math
 import numbers
+import os
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 
 def check_choice(name: str, value: Any, *choices: str) -> None:
@@ -44,6 +46,20 @@ def check_shape(name: str, value: Any, least: int = 1) -> None:
 def check_key(value: Any) -> None:
     if value is not None and not hasattr(value, "dtype"):
         check_count("key, unless a JAX key,", value, least=0)
+
+
+def check_memory(methods: str, matrices: int, size: int, dtype: Any) -> None:
+    """For `methods` that hold this many dense `matrices` of `size` parameters."""
+    needed = matrices * size**2 * jnp.dtype(dtype).itemsize
+    available = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf)
+    if math.isinf(available) and hasattr(os, "sysconf"):
+        available = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    if needed > available:
+        raise MemoryError(
+            f"{methods} would need about {needed / 1e9:,.0f} GB for dense matrices of {size:,} "
+            f"parameters, and this device has {available / 1e9:,.0f} GB. Use lan, which keeps a "
+            "sketch of the Hessian, or dan or dan2, which keep only its diagonal."
+        )
 
 
 def _require(valid: bool, name: str, value: Any, wanted: str) -> None:

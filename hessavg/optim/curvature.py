@@ -40,6 +40,13 @@ def hessian_operator(value_fn: ValueFn, params: PyTree) -> Callable[[PyTree], Py
     ) from failure
 
 
+def threefry_words(key: jax.Array | int | None) -> jax.Array:
+    """The two words of a Threefry key, from a key of any kind or from a seed."""
+    key = jnp.asarray(0 if key is None else key)
+    is_seed = key.ndim == 0 and jnp.issubdtype(key.dtype, jnp.integer)
+    return jax.random.bits(jax.random.key(key) if is_seed else key, (2,), jnp.uint32)
+
+
 def rademacher_like(key: jax.Array, tree: PyTree) -> PyTree:
     """Independent signs in the shape of `tree`, at the price of one random bit each."""
     leaves, structure = jax.tree.flatten(tree)
@@ -86,15 +93,21 @@ def exact_diagonal(value_fn: ValueFn, params: PyTree, *, chunk: int | None = Non
 
 def dense_hessian(value_fn: ValueFn, params: PyTree, *, chunk: int | None = None) -> jax.Array:
     """The `(d, d)` Hessian, in the order of `ravel_pytree(params)`."""
+    flat, _ = ravel_pytree(params)
+    return hessian_products(value_fn, params, jnp.eye(flat.size, dtype=flat.dtype), chunk=chunk)
+
+
+def hessian_products(
+    value_fn: ValueFn, params: PyTree, vectors: jax.Array, *, chunk: int | None = None
+) -> jax.Array:
+    """`Hv` for each row `v` of `vectors`, in the order of `ravel_pytree(params)`."""
     flat, unravel = ravel_pytree(params)
     product = hessian_operator(lambda w: value_fn(unravel(w)), flat)
-    units = jnp.eye(flat.size, dtype=flat.dtype)
-    chunk = chunk or default_chunk(flat.size)
-    rows = (
-        jax.vmap(product)(units)
-        if chunk >= flat.size
-        else lax.map(product, units, batch_size=chunk)
-    )
+    vectors, chunk = vectors.astype(flat.dtype), chunk or default_chunk(flat.size)
+    if chunk >= len(vectors):
+        rows = jax.vmap(product)(vectors)
+    else:
+        rows = lax.map(product, vectors, batch_size=chunk if chunk > 1 else None)
     return rows.astype(wide_dtype(flat))
 
 

@@ -1,8 +1,6 @@
 """The dense methods in their `scale_by_*` form: a solve with an averaged Hessian."""
 
 import functools
-import math
-import os
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -15,6 +13,7 @@ from hessavg.optim import checks
 from hessavg.optim.averaging import Averager, Averaging, Counters, all_finite, blend
 from hessavg.optim.curvature import PyTree, ValueFn, dense_hessian, wide_dtype
 from hessavg.optim.interface import in_real_coordinates
+from hessavg.optim.protocol import Declaration, Declared, declare
 
 Form = Literal["floor", "absolute"]
 
@@ -47,7 +46,7 @@ def scale_by_fan(
     update_every: int = 1,
     warmup_steps: int = 0,
     probe_chunk: int | None = None,
-) -> optax.GradientTransformationExtraArgs:
+) -> Declared:
     """Solves with the averaged Hessian. See `hessavg.fan`."""
     averager = Averager(averaging, b2, update_every, warmup_steps)
     checks.check_nonnegative("damping", damping)
@@ -56,7 +55,7 @@ def scale_by_fan(
 
     def init(params: PyTree) -> DenseState:
         flat, _ = ravel_pytree(params)
-        _check_memory(flat.size, wide_dtype(flat))
+        checks.check_memory("FAN and Newton", _MATRICES_HELD, flat.size, wide_dtype(flat))
         identity = jnp.eye(flat.size, dtype=wide_dtype(flat))
         return DenseState(Counters.zero(), jnp.zeros_like(identity), identity)
 
@@ -84,7 +83,8 @@ def scale_by_fan(
             state = DenseState(counters, *matrices)
             return state.solve(updates), state
 
-    return in_real_coordinates(optax.GradientTransformationExtraArgs(init, update))
+    tx = in_real_coordinates(optax.GradientTransformationExtraArgs(init, update))
+    return declare(tx, Declaration(None, update_every, warmup_steps))
 
 
 def scale_by_newton(
@@ -94,7 +94,7 @@ def scale_by_newton(
     update_every: int = 1,
     warmup_steps: int = 0,
     probe_chunk: int | None = None,
-) -> optax.GradientTransformationExtraArgs:
+) -> Declared:
     """`scale_by_fan` with all weight on the latest Hessian. See `hessavg.newton`."""
     return scale_by_fan(
         b2=0.0,
@@ -139,16 +139,3 @@ def _shifted_factor(matrix: jax.Array, shift: Any) -> jax.Array:
     """The factor of `matrix + shift · I`, for a matrix that is semidefinite up to rounding."""
     factor, definite = _cholesky(matrix, shift)
     return lax.cond(definite, lambda: factor, lambda: _floored_factor(matrix, shift))
-
-
-def _check_memory(size: int, dtype: jnp.dtype) -> None:
-    needed = _MATRICES_HELD * size**2 * jnp.dtype(dtype).itemsize
-    available = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf)
-    if math.isinf(available) and hasattr(os, "sysconf"):
-        available = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    if needed > available:
-        raise MemoryError(
-            f"FAN and Newton would need about {needed / 1e9:,.0f} GB for the dense Hessian of "
-            f"{size:,} parameters, and this device has {available / 1e9:,.0f} GB. "
-            "Use dan or dan2, which keep only its diagonal."
-        )

@@ -8,8 +8,16 @@ import optax
 
 from hessavg.optim import checks
 from hessavg.optim.averaging import Averager, Averaging, Counters, all_finite, blend
-from hessavg.optim.curvature import PyTree, ValueFn, exact_diagonal, hutchinson_diagonal, wide_zeros
+from hessavg.optim.curvature import (
+    PyTree,
+    ValueFn,
+    exact_diagonal,
+    hutchinson_diagonal,
+    threefry_words,
+    wide_zeros,
+)
 from hessavg.optim.interface import in_real_coordinates
+from hessavg.optim.protocol import Declaration, Declared, declare
 
 Rank = int | Literal["exact"]
 Probes = Literal["fresh", "frozen"]
@@ -45,7 +53,7 @@ def scale_by_dan(
     probes: Probes = "fresh",
     probe_chunk: int | None = None,
     key: jax.Array | int | None = None,
-) -> optax.GradientTransformationExtraArgs:
+) -> Declared:
     """Divides by the average of `|D|`. See `hessavg.dan`."""
     averager = Averager(averaging, b2, update_every, warmup_steps)
     scale = _scale_by_diagonal(1, averager, damping, rank, probes, probe_chunk, key)
@@ -65,7 +73,7 @@ def scale_by_dan2(
     probes: Probes = "fresh",
     probe_chunk: int | None = None,
     key: jax.Array | int | None = None,
-) -> optax.GradientTransformationExtraArgs:
+) -> Declared:
     """Divides by the root of the average of `D²`. See `hessavg.dan2`."""
     averager = Averager(averaging, b2, update_every, warmup_steps)
     scale = _scale_by_diagonal(2, averager, damping, rank, probes, probe_chunk, key)
@@ -85,23 +93,22 @@ def scale_by_adahessian(
     probes: Probes = "fresh",
     probe_chunk: int | None = None,
     key: jax.Array | int | None = None,
-) -> optax.GradientTransformationExtraArgs:
+) -> Declared:
     """Adam's gradient momentum, then `scale_by_dan2`. See `hessavg.adahessian`."""
     averager = Averager(averaging, b2, update_every, warmup_steps)
     scale = _scale_by_diagonal(2, averager, damping, rank, probes, probe_chunk, key)
     return _linked(b1, scale, clip)
 
 
-def _linked(
-    b1: float | None, scale: optax.GradientTransformationExtraArgs, clip: float | None
-) -> optax.GradientTransformationExtraArgs:
+def _linked(b1: float | None, scale: Declared, clip: float | None) -> Declared:
     """Momentum, `scale`, then clipping; without the links whose argument is None."""
     links: list[optax.GradientTransformation] = [scale]
     if b1 is not None:
         links.insert(0, _momentum(b1))
     if clip is not None:
         links.append(_clip(clip))
-    return in_real_coordinates(optax.chain(*links) if len(links) > 1 else scale)
+    tx = in_real_coordinates(optax.chain(*links) if len(links) > 1 else scale)
+    return declare(tx, scale.declaration)
 
 
 def _clip(bound: float) -> optax.GradientTransformation:
@@ -135,13 +142,6 @@ def _root_mean_square(old: jax.Array, new: jax.Array, weight: jax.Array) -> jax.
     return jnp.sqrt(blend((scale * old) ** 2, (scale * new) ** 2, weight)) / scale
 
 
-def _key_data(key: jax.Array | int | None) -> jax.Array:
-    """The two words of a Threefry key, from a key of any kind or from a seed."""
-    key = jnp.asarray(0 if key is None else key)
-    is_seed = key.ndim == 0 and jnp.issubdtype(key.dtype, jnp.integer)
-    return jax.random.bits(jax.random.key(key) if is_seed else key, (2,), jnp.uint32)
-
-
 def _scale_by_diagonal(
     power: Literal[1, 2],
     averager: Averager,
@@ -150,7 +150,7 @@ def _scale_by_diagonal(
     probes: Probes,
     probe_chunk: int | None,
     key: jax.Array | int | None,
-) -> optax.GradientTransformationExtraArgs:
+) -> Declared:
     exact = isinstance(rank, str) and rank == "exact"
     if not exact:
         checks.check_count('rank, unless "exact",', rank)
@@ -161,7 +161,7 @@ def _scale_by_diagonal(
 
     def init(params: PyTree) -> DiagonalState:
         return DiagonalState(
-            Counters.zero(), wide_zeros(params), jnp.asarray(damping, float), _key_data(key)
+            Counters.zero(), wide_zeros(params), jnp.asarray(damping, float), threefry_words(key)
         )
 
     def update(
@@ -200,4 +200,5 @@ def _scale_by_diagonal(
         state = DiagonalState(counters, diagonal, jnp.asarray(damping, float), state.key_data)
         return state.solve(updates), state
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    cost = Declaration(None if exact else rank, averager.update_every, averager.warmup_steps)
+    return declare(optax.GradientTransformationExtraArgs(init, update), cost)

@@ -11,6 +11,7 @@ import optax
 from hessavg.optim import checks
 from hessavg.optim.coordinates import from_real, is_trained, to_real
 from hessavg.optim.curvature import PyTree, ValueFn
+from hessavg.optim.protocol import Declared, declare
 
 Mask = PyTree | Callable[[PyTree], PyTree]
 
@@ -91,11 +92,11 @@ def _is_hole(node: Any) -> bool:
 
 
 def descend(
-    direction: optax.GradientTransformationExtraArgs,
+    direction: Declared,
     learning_rate: optax.ScalarOrSchedule,
     weight_decay: float,
     mask: Mask | None,
-) -> optax.GradientTransformationExtraArgs:
+) -> Declared:
     """`w ← w − learning_rate · (direction + weight_decay · w)`, as in AdamW."""
     if not callable(learning_rate):
         checks.check_nonnegative("learning_rate", learning_rate)
@@ -115,7 +116,7 @@ def descend(
         # Optax's links would decay an integer, and round a large one on its way through a float.
         return jax.tree.map(_unless_integer, params, updates), state
 
-    return optax.GradientTransformationExtraArgs(chain.init, update)
+    return declare(optax.GradientTransformationExtraArgs(chain.init, update), direction.declaration)
 
 
 def _unless_integer(param: Any, update: Any) -> Any:

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from hessavg.optim.searches import Found
+
 
 class Secants(NamedTuple):
     """Steps `s` and changes of the gradient `y`, newest first. Unused rows are zero."""
@@ -24,13 +26,17 @@ class Secants(NamedTuple):
 
     def with_pair(self, step: jax.Array, change: jax.Array) -> "Secants":
         """Takes in a pair of positive curvature; any other would spoil the direction."""
-        tiny = jnp.finfo(step.dtype).eps * jnp.linalg.norm(step) * jnp.linalg.norm(change)
-        curved = jnp.sum(step * change) > tiny
+        curved = is_curved(step, change)
 
         def pushed(rows: jax.Array, new: jax.Array) -> jax.Array:
             return jnp.where(curved, jnp.concatenate([new[None], rows])[:-1], rows)
 
         return Secants(pushed(self.steps, step), pushed(self.changes, change))
+
+    def after(self, found: Found, step: jax.Array, gradient: jax.Array) -> "Secants":
+        """The pairs may be what misled a search that failed."""
+        secants = self.with_pair(step, found.gradient - gradient)
+        return jax.tree.map(lambda x: jnp.where(found.accepted, x, 0), secants)
 
     def solve(self, vector: jax.Array, base: Callable[[jax.Array], jax.Array]) -> jax.Array:
         """The two-loop recursion of L-BFGS, with the inverse `base` for its first matrix."""
@@ -52,3 +58,8 @@ class Secants(NamedTuple):
         newest = self.changes[0]
         scale = jnp.where(curvatures[0] > 0, curvatures[0] / (newest @ base(newest)), 1)
         return lax.scan(restore, scale * base(vector), (*self, weights, amounts), reverse=True)[0]
+
+
+def is_curved(step: jax.Array, change: jax.Array) -> jax.Array:
+    tiny = jnp.finfo(step.dtype).eps * jnp.linalg.norm(step) * jnp.linalg.norm(change)
+    return jnp.sum(step * change) > tiny

@@ -48,7 +48,8 @@ class Problem(abc.ABC):
         train: The training data, a pytree of NumPy arrays with a row on each first axis.
         test: The test data in the same form, or None.
         headline: The metric by which runs are compared.
-        maximize: The metrics for which larger is better.
+        maximize: The metric or the metrics for which larger is better.
+        data_notes: What the user should know of how the data was read. It is printed once.
         objective_rows: The leading training rows on which `objective` is measured; None for all.
         is_convex: Whether the question is optimization alone, so that a comparison chooses
             settings by the training objective and holds no rows out.
@@ -61,7 +62,8 @@ class Problem(abc.ABC):
     train: PyTree
     test: PyTree | None = None
     headline: str = "objective"
-    maximize: tuple[str, ...] = ("test_accuracy",)
+    maximize: str | tuple[str, ...] = ("test_accuracy",)
+    data_notes: str = ""
     objective_rows: int | None = None
     is_convex: bool = False
     is_deterministic: bool = False
@@ -112,6 +114,10 @@ class Problem(abc.ABC):
     def identifying_data(self) -> list[Any]:
         """The arrays whose content goes into the hash of a run."""
         return [np.asarray(leaf) for leaf in jax.tree.leaves((self.train, self.test))]
+
+    def source_of(self, value: float) -> str | None:
+        """The file and the line from which a value of the data came, for a message."""
+        return None
 
     def _objective(self, params: PyTree, state: PyTree, data: PyTree) -> dict[str, jax.Array]:
         batch = Batch(data, jax.random.key(0), len(jax.tree.leaves(data)[0]))

@@ -8,6 +8,13 @@ from hessavg.data.libsvm import Labelled
 _DENSE_SOLVE_FEATURES = 500
 
 
+def solve_definite(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """Beside huge columns that are nearly equal, rounding loses the penalty that parts them."""
+    scale = 1 / np.sqrt(np.diag(matrix))
+    lift = len(matrix) * np.finfo(float).eps * np.eye(len(matrix))
+    return scale * np.linalg.solve(scale[:, None] * matrix * scale + lift, scale * vector)
+
+
 class LogisticLoss:
     """`mean(log(1 + exp(−yᵢ xᵢᵀw))) + l2 · ‖w‖² / 2`."""
 
@@ -51,7 +58,7 @@ class LogisticLoss:
 
     def _solve(self, w: np.ndarray, vector: np.ndarray) -> np.ndarray:
         if len(w) <= _DENSE_SOLVE_FEATURES:
-            return np.linalg.solve(self.hessian(w), vector)
+            return solve_definite(self.hessian(w), vector)
         from scipy.sparse import linalg  # slow to import, and only wide data needs it
 
         root = self._hessian_root(w)

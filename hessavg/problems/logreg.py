@@ -1,6 +1,7 @@
 """Logistic regression without an intercept."""
 
 import copy
+from collections.abc import Mapping
 from typing import Any, Literal, Self
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from pydantic import NonNegativeInt, PositiveInt
 
 from hessavg.data import libsvm
-from hessavg.data.downloads import Folders
+from hessavg.data.downloads import Folders, is_small_file
 from hessavg.data.subsets import choose_rows
 from hessavg.errors import InputError
 from hessavg.problems import features
@@ -77,6 +78,7 @@ class LogisticRegression(Problem):
                 f"problem.diagnostics needs the dense Hessian of {self._features:,} features; "
                 f"the limit is {_DIAGNOSTIC_FEATURES:,}. Turn it off."
             )
+        self._files = [name for name in (dataset, test_dataset) if name], folders
         self._l2, self._diagnostics = l2, diagnostics
         self._set_data(train, test)
 
@@ -132,6 +134,13 @@ class LogisticRegression(Problem):
             self._train.take(train), self._test if test is None else self._train.take(test)
         )
         return other
+
+    def source_of(self, value: float) -> str | None:
+        return libsvm.source_of(value, *self._files)
+
+    @staticmethod
+    def is_small(folders: Folders, arguments: Mapping[str, Any]) -> bool:
+        return is_small_file(arguments.get("dataset"), folders)
 
     def identifying_data(self) -> list[Any]:
         return features.identifying_data(self._train, self._test)

@@ -24,6 +24,7 @@ class NeuralOperator(Problem):
 
     headline = "rel_error"
     objective_rows = 512
+    is_deterministic = True
 
     def __init__(
         self,

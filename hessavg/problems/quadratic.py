@@ -1,6 +1,7 @@
 """The stochastic quadratic, `‖Aw − b‖²` seen through noise."""
 
-from typing import Literal
+from collections.abc import Mapping
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -60,6 +61,10 @@ class Quadratic(NoisyProblem):
     def evaluate(self, params: PyTree, state: None, average: Average) -> dict[str, float]:
         value = self._value(np.asarray(params, np.float64))
         return {"objective": value, "suboptimality": value - self._minimum}
+
+    @staticmethod
+    def is_small(folders: object, arguments: Mapping[str, Any]) -> bool:
+        return arguments.get("dimension", 0) <= 500
 
     def _value(self, w: np.ndarray) -> float:
         return float(np.sum((self._a @ w - self._b) ** 2))

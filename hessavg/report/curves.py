@@ -31,6 +31,9 @@ _COLOURS = {
     "sophia": "#CC6677",
     "schedule_free": "#44AA99",
     "lbfgs": "#332288",
+    "lan": "#EE3377",
+    "ssbroyden": "#555555",
+    "soap": "#EE7733",
 }
 _OTHER_COLOURS = ("#777777", "#661100", "#6699CC", "#DDCC77")
 _METRICS = {

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-_CONFIDENCE = 0.95
+CONFIDENCE = 0.95
 
 
 class Interval(NamedTuple):
@@ -18,11 +18,11 @@ class Interval(NamedTuple):
     high: float
 
     @classmethod
-    def of(cls, values: Sequence[float]) -> "Interval":
+    def of(cls, values: Sequence[float] | np.ndarray, confidence: float = CONFIDENCE) -> "Interval":
         mean = float(np.mean(values)) if len(values) else math.nan
         if len(values) < 2:
             return cls(mean, math.nan, math.nan)
-        half = stats.t.ppf((1 + _CONFIDENCE) / 2, len(values) - 1) * stats.sem(values)
+        half = stats.t.ppf((1 + confidence) / 2, len(values) - 1) * stats.sem(values)
         return cls(mean, mean - float(half), mean + float(half))
 
     @classmethod

@@ -29,8 +29,11 @@ class Link(NamedTuple):
 
 
 class Picture(NamedTuple):
+    """A `wide` one scrolls on a narrow screen, where it could not be read if it shrank."""
+
     caption: str
     png: bytes
+    wide: bool = False
 
 
 class Tally(NamedTuple):

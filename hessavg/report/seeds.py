@@ -104,12 +104,26 @@ def first_reaching(values: np.ndarray, target: float, maximize: bool) -> int | N
 
 
 def common_target(curves: Sequence[np.ndarray], maximize: bool) -> float:
-    """The best value that more than half of the curves reach.
+    """A little short of the best value that more than half of the curves reach.
 
-    A target that all reach would be the starting value, as soon as one method never improves.
+    A target that all reach would be the starting value, as soon as one method never improves. One
+    that is a method's own result would separate it from its equals by chance, so the target keeps
+    clear of every result: by a twentieth of the way from the start, and at most by a factor of 2.
     """
-    bests = sorted((float(max(c) if maximize else min(c)) for c in curves), reverse=maximize)
-    return bests[len(bests) // 2] if bests else math.nan
+    if not curves:
+        return math.nan
+    is_log = not maximize and all(np.min(curve) > 0 for curve in curves)
+    scores = [
+        np.log(c) if is_log else -np.asarray(c) if maximize else np.asarray(c) for c in curves
+    ]
+    bests = sorted(float(np.min(own)) for own in scores)
+    start, middle = min(float(own[0]) for own in scores), bests[len(bests) // 2]
+    margin = min(max(start - middle, 0) / 20, math.log(2) if is_log else math.inf)
+    target = middle + margin
+    for best in bests[len(bests) // 2 :]:
+        if best < target + margin and best + margin < start:
+            target = best + margin
+    return float(f"{math.exp(target) if is_log else -target if maximize else target:.9g}")
 
 
 def origins(runs: Iterable[Run]) -> list[str]:

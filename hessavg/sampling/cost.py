@@ -1,5 +1,6 @@
 """Epoch-equivalent compute (E.E.C.): work in units of one gradient pass over the data."""
 
+import dataclasses
 from typing import NamedTuple
 
 from hessavg.sampling.rules import Sampling
@@ -7,6 +8,7 @@ from hessavg.sampling.rules import Sampling
 GRADIENTS_PER_PRODUCT = 2
 
 _WARMUP_SHARE = 0.05  # of a budget
+_LEAST_HESSIAN_ROWS = 32
 
 
 class HessianCost(NamedTuple):
@@ -15,6 +17,24 @@ class HessianCost(NamedTuple):
     products: int | None = 0  # None: one for each parameter
     every: int = 1
     warmup_steps: int | None = 0  # None: the first epoch
+    is_capped: bool = False  # at one product for each parameter
+
+    def products_for(self, parameters: int) -> int:
+        if self.products is None:
+            return parameters
+        return min(self.products, parameters) if self.is_capped else self.products
+
+    def hessian_rows(self, sampling: Sampling, size: int, rows: int, parameters: int) -> int:
+        """The rows of a Hessian batch beside a gradient batch of `size`, out of `rows`."""
+        if sampling.hessian_batch_size == "auto":
+            balanced = self.balanced_rows(min(size, rows), parameters)
+            sampling = dataclasses.replace(sampling, hessian_batch_size=balanced)
+        return sampling.hessian_rows(size, rows)
+
+    def balanced_rows(self, size: int, parameters: int) -> int:
+        """The Hessian rows at which products cost a fifth of the gradients on `size` rows."""
+        price = GRADIENTS_PER_PRODUCT * max(self.products_for(parameters), 1)
+        return max(_LEAST_HESSIAN_ROWS, size * self.every // (5 * price))
 
 
 def work(gradient_rows: int, products: int, hessian_rows: int) -> int:
@@ -30,8 +50,8 @@ def default_warmup_steps(
     epoch = -(-rows // size)
     if budget is None:
         return epoch
-    products = parameters if hessian.products is None else max(hessian.products, 1)
-    update = work(0, products, sampling.hessian_rows(size, rows))
+    products = max(hessian.products_for(parameters), 1)
+    update = work(0, products, hessian.hessian_rows(sampling, size, rows, parameters))
     return min(epoch, int(_WARMUP_SHARE * budget * rows / update))
 
 
@@ -45,7 +65,7 @@ def planned_eec(
     sampling: Sampling, hessian: HessianCost, rows: int, epochs: int, parameters: int
 ) -> float:
     """What a run will count, apart from the effects of a norm test or a line search."""
-    products = parameters if hessian.products is None else hessian.products
+    products = hessian.products_for(parameters)
     warmup, total, step = hessian.warmup_steps, 0, 0
     for epoch in range(epochs):
         size = min(sampling.size_at(epoch, epochs, sampling.batch_size), sampling.limit(rows))
@@ -53,6 +73,8 @@ def planned_eec(
         warmup = end if warmup is None else warmup
         warm = min(max(warmup, step), end)
         updates = warm - step + len(range(warm + -warm % hessian.every, end, hessian.every))
-        total += work(rows, products * updates, sampling.hessian_rows(size, rows))
+        total += work(
+            rows, products * updates, hessian.hessian_rows(sampling, size, rows, parameters)
+        )
         step = end
     return total / rows

@@ -19,12 +19,13 @@ def milestones_passed(milestones: Sequence[float], done: float, length: float) -
 class Sampling:
     """A fixed gradient batch, and the Hessian batch that every rule has.
 
-    A `hessian_batch_size` of None means the size of the gradient batch.
+    A `hessian_batch_size` of None means the size of the gradient batch. With "auto", the
+    optimizer's `HessianCost` sets it.
     """
 
     batch_size: PositiveInt = 32
     hessian_batch: Literal["random", "cyclic", "shared"] = "random"
-    hessian_batch_size: PositiveInt | None = 32
+    hessian_batch_size: PositiveInt | Literal["auto"] | None = 32
 
     def limit(self, largest: int) -> int:
         """The size beyond which the batch does not grow, where the problem allows `largest`."""
@@ -40,6 +41,7 @@ class Sampling:
 
     def hessian_rows(self, size: int, rows: int) -> int:
         """The rows of a Hessian batch beside a gradient batch of `size`, out of `rows`."""
+        assert self.hessian_batch_size != "auto"
         wanted = min(self.hessian_batch_size or size, rows)
         return min(wanted, size) if self.hessian_batch == "shared" else wanted
 

@@ -1,21 +1,21 @@
 """The record of a comparison: small enough to commit, and enough for its table and its page."""
 
 from pathlib import Path
-from typing import Any
 
 import pydantic
 
 from hessavg.errors import InputError
 from hessavg.files import read_json, strict_json, write_text
 
-FORMAT = 1
+FORMAT = 2  # version 1 lacks each trial's `seed` and each method's `setup`
 
 
 class Trial(pydantic.BaseModel):
     """The tried settings, and the final value that chose among them; None if it did not finish."""
 
-    settings: dict[str, float]
+    settings: dict[str, int | float]
     value: float | None
+    seed: int | None = None
 
 
 class Rerun(pydantic.BaseModel):
@@ -34,16 +34,18 @@ class MethodRecord(pydantic.BaseModel):
         settings: The winner's tuned settings, or None if no trial finished.
         edges: The settings in which the winner has the lowest or the highest value tried.
         fault: Why runs failed, if any did.
+        setup: What it has besides its optimizer, such as its batch.
     """
 
     label: str
     optimizer: str
     trials: list[Trial]
-    settings: dict[str, float] | None
+    settings: dict[str, int | float] | None
     edges: list[str]
     command: str
     reruns: list[Rerun]
     fault: str | None = None
+    setup: str = ""
 
 
 class ProblemRecord(pydantic.BaseModel):
@@ -52,7 +54,7 @@ class ProblemRecord(pydantic.BaseModel):
     Attributes:
         metric: What is reported.
         criterion: What the trials were chosen by.
-        resolution: Differences in `metric` below this are rounding.
+        resolution: On a convex problem, a `metric` this close to its minimum has reached it.
         origin: The hardware and versions that made the runs.
     """
 
@@ -65,7 +67,9 @@ class ProblemRecord(pydantic.BaseModel):
     maximize: bool
     resolution: float
     origin: str
-    entries: list[MethodRecord]
+    methods: list[MethodRecord] = pydantic.Field(
+        serialization_alias="entries", validation_alias=pydantic.AliasChoices("entries", "methods")
+    )
 
 
 def read_comparison(folder: Path) -> dict[str, ProblemRecord]:
@@ -73,12 +77,12 @@ def read_comparison(folder: Path) -> dict[str, ProblemRecord]:
     if not path.exists():
         return {}
     try:
-        contests = [ProblemRecord(**content) for content in read_json(path, FORMAT)["contests"]]
+        records = [ProblemRecord(**content) for content in read_json(path, FORMAT)["contests"]]
     except (pydantic.ValidationError, KeyError) as error:
         raise InputError(f"{path} is damaged. Delete it and repeat the command.") from error
-    return {contest.name: contest for contest in contests}
+    return {record.name: record for record in records}
 
 
-def write_comparison(folder: Path, contests: list[ProblemRecord]) -> None:
-    content: dict[str, Any] = {"format": FORMAT, "contests": [c.model_dump() for c in contests]}
+def write_comparison(folder: Path, records: list[ProblemRecord]) -> None:
+    content = {"format": FORMAT, "contests": [r.model_dump(by_alias=True) for r in records]}
     write_text(folder / "comparison.json", strict_json(content) + "\n")

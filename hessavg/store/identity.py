@@ -27,6 +27,7 @@ DECIDING_KEYS = (
     "budget",
     "marks",
     "validation",
+    "deterministic",
 )
 _INCIDENTAL = (
     ("problem", "source"),
@@ -39,11 +40,15 @@ _INCIDENTAL = (
 def deciding_settings(config: Mapping[str, Any]) -> dict[str, Any]:
     """The part of a resolved config that decides the result.
 
-    Nulls are left out, so that a later key with the default null keeps old runs reusable.
+    Nulls are left out, so that a later key with the default null keeps old runs reusable. One that
+    differs from its argument's default is named under `_nulls_`.
     """
     settings = _without_nulls({key: config.get(key) for key in DECIDING_KEYS})
     if "budget" in settings:  # it takes their place
         del settings["epochs"], settings["eval_every"]
+    optimizer = settings["optimizer"]
+    if optimizer["_target_"] == "hessavg.optim.rivals.sgd" and "weight_decay" not in optimizer:
+        optimizer["_target_"] = "optax.sgd"  # which it then returns
     if settings["problem"]["_target_"].startswith("hessavg."):
         for group, key in _INCIDENTAL:
             settings[group].pop(key, None)

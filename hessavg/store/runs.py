@@ -99,6 +99,16 @@ class RunFolder:
     def finish(self, summary: Mapping[str, Any]) -> None:
         write_json(self.path / "summary.json", {"format": FORMAT, **summary})
 
+    def correct_directions(self, maximize: list[str]) -> None:
+        """A stored summary may have taken a `maximize` that is one name for a list of letters."""
+        summary = self.summary()
+        if summary and summary["maximize"] != maximize:
+            self.finish(summary | {"maximize": maximize, **final_and_best(self.rows(), maximize)})
+
+    def rows(self) -> list[Row]:
+        columns = self.columns()
+        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
     def summary(self) -> dict[str, Any] | None:
         path = self.path / "summary.json"
         return read_json(path, FORMAT) if path.exists() else None

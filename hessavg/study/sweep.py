@@ -35,7 +35,7 @@ def sweep(command: Command) -> bool:
 def _conclude(results: Sequence[Result], keys: Sequence[str], executor: Executor) -> None:
     from hessavg.report.sweep.publish import report_sweep
 
-    runs = [result.load() for result in results]
+    runs = [result.run for result in results]
     tally: collections.Counter[str] = collections.Counter()
     for result, run in zip(results, runs, strict=True):
         state = f"{'reused, ' if result.outcome.reused else ''}{run.status}"

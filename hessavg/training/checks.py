@@ -9,7 +9,7 @@ from hessavg.problems.base import Batch, NoisyProblem, Problem
 from hessavg.sampling.rules import NormTest
 from hessavg.training.gradients import GROUP_ROWS
 from hessavg.training.loop import Trainer
-from hessavg.training.optimizer import curvature_of
+from hessavg.training.optimizer import curvature_of, find
 
 
 def check_problem(problem: Problem) -> None:
@@ -42,12 +42,29 @@ def check_problem(problem: Problem) -> None:
         raise InputError(f"{name}.loss must return (losses, state), with one loss for each row.")
 
 
+def check_range(problem: Problem, precision: str) -> None:
+    """Refuses data that would turn infinite on its way to the device."""
+    largest = np.finfo(precision).max
+    for split in ("train", "test"):
+        for path, leaf in jax.tree.leaves_with_path(getattr(problem, split)):
+            if leaf.dtype != np.float64 or not leaf.size or max(leaf.max(), -leaf.min()) <= largest:
+                continue
+            if len(beyond := np.argwhere(np.isfinite(leaf) & (np.abs(leaf) > largest))):
+                value = float(leaf[tuple(beyond[0])])
+                place = f"{type(problem).__name__}.{split}{jax.tree_util.keystr(path)}"
+                where = problem.source_of(value) or f"{place}, row {beyond[0][0]}"
+                raise InputError(
+                    f"{where}: {value:g} is beyond the range of {precision}. Pass "
+                    "precision=float64, or rescale that column."
+                )
+
+
 def check_combination(trainer: Trainer) -> None:
     task, rule, state = trainer.task, trainer.task.sampling, trainer.state
     noisy = isinstance(task.problem, NoisyProblem)
     if noisy and rule.hessian_batch != "random":
         raise InputError("This problem has no rows to share or cycle: use hessian_batch=random.")
-    sophia = optax.tree.get_all_with_path(state.opt_state, "SophiaState")
+    sophia = find(state.opt_state, optax.contrib.SophiaState)
     if sophia and not ("obj_fn" in task.optimizer.extra_args and task.optimizer.cost.products):
         raise InputError(
             "Sophia needs its loss, and E.E.C. its cost. Add to its YAML file: harness: "

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 import optax
 
+from hessavg.errors import InputError
 from hessavg.problems.base import NoisyProblem, Problem, PyTree
 from hessavg.sampling import cost
 from hessavg.sampling.rows import epoch_order, hessian_cycle
@@ -155,7 +156,11 @@ class Trainer:
 
     def _program(self, size: int) -> Program:
         task, rows = self.task, min(size, self.rows)
-        fits = task.optimizer.searches_line or self.rows * self.parameters <= _MOST_WHOLE
+        # A linear model's gradient needs little memory beyond its data.
+        unsplit = task.problem.is_convex or not task.optimizer.reuses_gradient
+        fits = (
+            task.optimizer.searches_line and unsplit
+        ) or self.rows * self.parameters <= _MOST_WHOLE
         # A batch that grew to all rows within an epoch first takes the rest of that epoch.
         is_full = rows == self.rows and self.position.offset == 0
         noisy = isinstance(task.problem, NoisyProblem)
@@ -172,8 +177,11 @@ class Trainer:
             warmup_steps=self._warmup_steps,
             width=width,
             accumulate=rows > width or (not whole and self._shares_programs),
+            full=is_full,
             whole=whole,
-            hessian_rows=task.sampling.hessian_rows(size, self.rows),
+            hessian_rows=task.optimizer.cost.hessian_rows(
+                task.sampling, size, self.rows, self.parameters
+            ),
             norm_test=isinstance(task.sampling, NormTest) and size < self._limit,
             budgeted=task.loop.budget is not None,
         )
@@ -203,6 +211,11 @@ class Trainer:
             "batch_size": at.batch_size,
             **self._evaluate(state, at.history[0] if at.history else None),
         }
+        if not (at.history or math.isfinite(row["objective"])):
+            raise InputError(
+                f"The objective is {row['objective']} before any step. Look for NaN or huge values "
+                "in the data; precision=float64 has a wider range."
+            )
         at.history.append(row)
         ceiling = self.task.loop.divergence_factor * max(abs(at.history[0]["objective"]), 1)
         if not math.isfinite(row["objective"]) or row["objective"] > ceiling:

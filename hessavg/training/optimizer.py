@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from hessavg.errors import InputError
 from hessavg.optim.averaging import Counters
-from hessavg.optim.dense import DenseState
-from hessavg.optim.diagonal import DiagonalState
 from hessavg.optim.linesearch import LineSearchState
+from hessavg.optim.protocol import Curvature
 from hessavg.sampling.cost import HessianCost
 
 
@@ -48,29 +48,45 @@ class Optimizer:
 
     def products(self, new_state: optax.OptState, step: jax.Array) -> jax.Array:
         """The Hessian products computed in `step`, which led to `new_state`."""
-        if counters := _find(new_state, Counters):
+        if counters := find(new_state, Counters):
             return jnp.stack([counted.products for counted in counters]).sum()
         return jnp.where(step % self.cost.every == 0, self.cost.products or 0, 0)
 
 
 def line_search_gradients(new_state: optax.OptState) -> Any:
     """The evaluations that a line search made in the latest step, each priced as a gradient."""
-    found = optax.tree.get_all_with_path(new_state, "num_linesearch_steps")
-    return sum(steps for _, steps in found)
+    return sum(node.num_linesearch_steps for node in _having(new_state, "num_linesearch_steps"))
+
+
+def known_gradient(state: optax.OptState) -> tuple[jax.Array, optax.Params]:
+    """The loss and its gradient at the point where a line search ended."""
+    found = _having(state, "value", "grad")
+    if not found:
+        raise InputError("harness.reuses_gradient needs a state with the fields value and grad.")
+    return found[0].value, found[0].grad
 
 
 def dropped_samples(state: optax.OptState) -> int:
-    return sum(int(counted.dropped) for counted in _find(state, Counters))
+    return sum(int(counted.dropped) for counted in find(state, Counters))
 
 
-def curvature_of(state: optax.OptState) -> DiagonalState | DenseState | None:
-    return next(iter(_find(state, DiagonalState | DenseState)), None)
+def curvature_of(state: optax.OptState) -> Curvature | None:
+    return next(iter(find(state, Curvature)), None)
 
 
 def line_search_of(state: optax.OptState) -> LineSearchState | None:
-    return next(iter(_find(state, LineSearchState)), None)
+    return next(iter(find(state, LineSearchState)), None)
 
 
-def _find(state: optax.OptState, kind: Any) -> list[Any]:
+def find(state: optax.OptState, kind: Any) -> list[Any]:
     nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, kind))
     return [node for node in nodes if isinstance(node, kind)]
+
+
+def _having(state: optax.OptState, *fields: str) -> list[Any]:
+    """By their fields. Optax's search by name would also find parameters that are called so."""
+
+    def fits(node: Any) -> bool:
+        return set(fields) <= set(getattr(node, "_fields", ()))
+
+    return list(filter(fits, jax.tree.leaves(state, is_leaf=fits)))

@@ -21,6 +21,7 @@ class Program:
     Attributes:
         width: The rows of a gradient batch that are computed at once.
         accumulate: Whether a gradient batch has more rows than that.
+        full: Whether the gradient batch is all rows.
         whole: Whether the gradient batch is the data as it lies, with no shuffle and no gather.
         budgeted: Whether a step is refused if its work would pass a limit.
     """
@@ -35,6 +36,7 @@ class Program:
     warmup_steps: int
     width: int
     accumulate: bool
+    full: bool
     whole: bool
     hessian_rows: int
     norm_test: bool
@@ -54,7 +56,7 @@ class Program:
     @property
     def reuses_gradient(self) -> bool:
         """Whether a line search's last evaluation is the next step's gradient."""
-        return self.whole and self.problem.is_deterministic and self.optimizer.reuses_gradient
+        return self.full and self.problem.is_deterministic and self.optimizer.reuses_gradient
 
 
 class TrainState(NamedTuple):

@@ -12,6 +12,7 @@ import numpy as np
 
 from hessavg import console
 from hessavg.errors import describe
+from hessavg.problems.inspection import maximized
 from hessavg.store.provenance import code_provenance
 from hessavg.store.runs import Row, RunFolder, final_and_best, validation_name
 from hessavg.store.weights import save_weights
@@ -52,6 +53,8 @@ def run(job: Job) -> bool:
         if leader and job.force and job.folder.start_over(job.force):
             job.tracker.start_over()
         if devices.largest_among_hosts([leader and job.folder.is_complete()])[0]:
+            if leader:
+                job.folder.correct_directions(_maximized(job.task))
             job.tracker.replay()
             return True
         trainer = None
@@ -123,13 +126,16 @@ def _key(entry: Any) -> str | int:
     return key if isinstance(key, int) else str(key)
 
 
+def _maximized(task: Task) -> list[str]:
+    names = maximized(task.problem)
+    return names if task.validation is None else [*names, *map(validation_name, names)]
+
+
 def _summary(job: Job, trainer: Trainer | None, status: str) -> dict[str, Any]:
     problem, mesh = job.task.problem, job.task.layout.mesh
     history = trainer.position.history if trainer else []
     last = history[-1] if history else {}
-    maximize = list(problem.maximize)
-    if job.task.validation is not None:
-        maximize += map(validation_name, problem.maximize)
+    maximize = _maximized(job.task)
     # After a failure, the state may have been given to the step that failed.
     dropped = dropped_samples(trainer.state.opt_state) if trainer and trainer.status else 0
     return {
@@ -141,6 +147,7 @@ def _summary(job: Job, trainer: Trainer | None, status: str) -> dict[str, Any]:
         "seconds": last.get("seconds", 0),
         "headline": problem.headline,
         "maximize": maximize,
+        "is_convex": problem.is_convex,
         "dropped_hessian_samples": dropped,
         **final_and_best(history, maximize),
         "provenance": {

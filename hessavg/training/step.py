@@ -16,7 +16,7 @@ from hessavg.sampling.rows import random_rows, window
 from hessavg.sampling.rules import NormTest
 from hessavg.training import compiler
 from hessavg.training.gradients import Gradient, GradientBatch
-from hessavg.training.optimizer import curvature_of, line_search_gradients
+from hessavg.training.optimizer import curvature_of, known_gradient, line_search_gradients
 from hessavg.training.program import Counts, Inputs, Program, TrainState
 
 _GRADIENT_KEY, _HESSIAN_KEY, _ROWS_KEY = range(3)
@@ -155,7 +155,7 @@ def _gradient(program: Program, batch: GradientBatch, state: TrainState, now: Co
         return batch.tested_gradient(state.params, state.model_state, theta, iota, metric)
     if not program.reuses_gradient:
         return batch.gradient(state.params, state.model_state)
-    value, grads = (optax.tree.get(state.opt_state, name) for name in ("value", "grad"))
+    value, grads = known_gradient(state.opt_state)
     known = Gradient(value, grads, state.model_state, jnp.zeros_like(batch.count))
     return lax.cond(
         now.gradient_known, lambda: known, lambda: batch.gradient(state.params, state.model_state)

@@ -127,9 +127,7 @@ class Tracker:
             return
         with _forgiving():
             if dataclasses.asdict(self._destination) not in self._notes()["sent"]:
-                columns = self._folder.columns()
-                rows = zip(*columns.values(), strict=True)
-                with self.session([dict(zip(columns, row, strict=True)) for row in rows]):
+                with self.session(self._folder.rows()):
                     pass
 
     def start_over(self) -> None:

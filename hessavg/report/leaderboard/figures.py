@@ -1,92 +1,71 @@
-"""The figures of a comparison."""
+"""The curves of a comparison."""
 
+import collections
 from collections.abc import Sequence
 
 import numpy as np
 
 from hessavg.report.curves import EEC_LABEL, Line, Panel, metric_label
-from hessavg.report.leaderboard.ranking import Leaderboard, is_sound
+from hessavg.report.leaderboard.ranking import Leaderboard, is_sound, values
 from hessavg.report.seeds import Curve
+from hessavg.store.comparisons import MethodRecord
 
-LARGEST_RATIO = 4.0  # of a performance profile, as in AlgoPerf
 
-
-def curves_panel(standings: Leaderboard) -> Panel:
-    contest, lines = standings.contest, []
-    for entry in filter(is_sound, contest.entries):
-        values = np.array([rerun.values for rerun in entry.reruns])
-        marks = np.linspace(0, contest.budget, values.shape[1])
+def curves_panel(board: Leaderboard) -> Panel:
+    problem, lines = board.problem, []
+    for method in filter(is_sound, problem.methods):
+        own = np.maximum(values(method), board.scale.floor)
+        marks = np.linspace(0, problem.budget, own.shape[1])
+        parts = marks, board.scale.mean_curve(method), own.min(0), own.max(0)
         # The untrained value would squeeze the differences that matter into a corner.
-        curve = Curve(marks[1:], values.mean(0)[1:], values.min(0)[1:], values.max(0)[1:])
-        lines.append(Line(entry.label, entry.optimizer, curve))
-    label = metric_label(contest.metric)
-    return Panel(
-        _title(standings), EEC_LABEL, label, lines, False, _is_log(standings, lines), "marked"
-    )
+        lines.append(Line(method.label, method.optimizer, Curve(*(part[1:] for part in parts))))
+    label = metric_label(problem.metric)
+    return Panel(_title(board), EEC_LABEL, label, lines, False, board.scale.is_log, "marked")
 
 
-def sensitivity_panel(standings: Leaderboard) -> Panel:
-    contest, lines = standings.contest, []
-    for entry in contest.entries:
-        name = next(
-            (n for t in entry.trials for n in t.settings if n.endswith("learning_rate")), ""
-        )
-        tried = sorted(
-            (t.settings[name], t.value) for t in entry.trials if name and t.value is not None
-        )
-        if tried:
-            x, y = np.array(tried).T
-            lost = len(entry.trials) - len(tried)
-            label = entry.label + (f" ({lost} diverged)" if lost else "")
-            lines.append(Line(label, entry.optimizer, Curve(x, y, y, y)))
-    label = metric_label(contest.criterion)
-    return Panel(
-        _title(standings), "step size", label, lines, True, _is_log(standings, lines), "points"
-    )
+def sensitivity_panel(board: Leaderboard) -> Panel:
+    problem, lines = board.problem, []
+    for method in problem.methods:
+        tried = _step_size_sweep(method)
+        if finished := sorted((step, value) for step, value in tried if value is not None):
+            x, y = np.array(finished, float).T
+            lost = len(tried) - len(finished)
+            label = method.label + (f" ({lost} diverged)" if lost else "")
+            lines.append(Line(label, method.optimizer, Curve(x, y, y, y)))
+    is_log = board.scale.is_log and all((line.curve.low > -1e-9).all() for line in lines)
+    label = metric_label(problem.criterion)
+    return Panel(_title(board), "step size", label, lines, True, is_log, "points")
 
 
-def profile_panels(all_standings: Sequence[Leaderboard]) -> list[Panel]:
-    """One for all problems; and one for several problems that share further methods."""
-
-    def methods(standings: Leaderboard) -> frozenset[str]:
-        return frozenset(entry.label for entry in standings.contest.entries)
-
-    common = frozenset.intersection(*map(methods, all_standings))
-    panels = [_profile(all_standings, common, f"All {len(all_standings)} problems")]
-    for among in dict.fromkeys(map(methods, all_standings)):
-        own = [standings for standings in all_standings if methods(standings) == among]
-        if among != common and len(own) > 1:
-            panels.append(_profile(own, among, ", ".join(s.contest.name for s in own)))
-    return [panel for panel in panels if panel.lines]
+def _step_size_sweep(method: MethodRecord) -> list[tuple[float, float | None]]:
+    """The largest set of trials that differ in their step size alone."""
+    sweeps = collections.defaultdict(list)
+    for trial in method.trials:
+        if name := next((name for name in trial.settings if "learning_rate" in name), None):
+            others = (item for item in trial.settings.items() if item[0] != name)
+            sweeps[trial.seed, *others].append((trial.settings[name], trial.value))
+    return max(sweeps.values(), key=lambda sweep: len(sweep) * (len(sweep) > 1), default=[])
 
 
-def cost_ratios(standings: Leaderboard, among: frozenset[str]) -> dict[str, float]:
-    """Each method's cost to the target over the cheapest one's; infinite if it never gets there."""
-    places = [place for place in standings.places if place.entry.label in among]
-    costs = {p.entry.label: np.inf if p.eec_to_target is None else p.eec_to_target for p in places}
-    least = min(costs.values())
-    if np.isinf(least):
-        return costs
-    return {label: cost / least if least else 1.0 for label, cost in costs.items()}
-
-
-def _profile(all_standings: Sequence[Leaderboard], among: frozenset[str], title: str) -> Panel:
-    ratios = [cost_ratios(standings, among) for standings in all_standings] if among else []
-    factors, lines = np.linspace(1, LARGEST_RATIO, 301), []
-    for entry in (e for e in all_standings[0].contest.entries if e.label in among):
-        own = np.array([of_problem[entry.label] for of_problem in ratios])
-        share = (own <= factors[:, None] + 1e-9).mean(axis=1)
-        lines.append(Line(entry.label, entry.optimizer, Curve(factors, share, share, share)))
+def profile_panel(boards: Sequence[Leaderboard]) -> Panel:
+    """Each method over the problems that it ran on, against the cheapest of all methods there."""
+    ratios, optimizers = collections.defaultdict(list), {}
+    for board in boards:
+        least = min((r.eec_to_target for r in board.rows if r.eec_to_target is not None), default=0)
+        for row in board.rows:
+            cost = np.inf if row.eec_to_target is None else row.eec_to_target
+            ratios[row.method.label].append(cost / least if least else 1 + cost)
+            optimizers[row.method.label] = row.method.optimizer
+    largest = max((r for own in ratios.values() for r in own if r < np.inf), default=1)
+    factors, lines = np.geomspace(1, 1.2 * max(largest, 2), 301), []
+    for label, own in ratios.items():
+        share = (np.array(own) <= factors[:, None] + 1e-9).mean(axis=1)
+        name = label if len(own) == len(boards) else f"{label} (on {len(own)})"
+        lines.append(Line(name, optimizers[label], Curve(factors, share, share, share)))
     x_label = "cost allowed, as a multiple of the cheapest method's"
-    return Panel(
-        title, x_label, "share of problems with the target reached", lines, False, False, "stairs"
-    )
+    y_label = "share of its problems with the target reached"
+    return Panel(f"{len(boards)} problems", x_label, y_label, lines, True, False, "stairs")
 
 
-def _title(standings: Leaderboard) -> str:
-    return standings.contest.name + (" (reduced)" if standings.contest.reduced else "")
-
-
-def _is_log(standings: Leaderboard, lines: Sequence[Line]) -> bool:
-    positive = standings.contest.resolution or all((line.curve.low > 0).all() for line in lines)
-    return bool(positive) and not standings.contest.maximize
+def _title(board: Leaderboard) -> str:
+    return board.problem.name + (" (reduced)" if board.problem.reduced else "")

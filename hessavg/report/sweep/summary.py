@@ -6,13 +6,21 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from hessavg.report import selection
 from hessavg.report.curves import EEC_LABEL, Line, Panel, metric_label
 from hessavg.report.seeds import Seeds, common_target, cost_to_reach
 from hessavg.report.table import Table
-from hessavg.store.runs import Run, validation_name
+from hessavg.store.runs import Run
 
 _ALWAYS = ("optimizer.name", "optimizer.learning_rate")
-_NAME_THE_PROBLEM = ("problem.dataset", "problem.model", "problem.loss", "problem.noise")
+_NAME_THE_PROBLEM = (
+    "problem.dataset",
+    "problem.model",
+    "problem.loss",
+    "problem.noise",
+    "problem.equation",
+    "problem.target",
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,27 +51,13 @@ class Summary:
         return min((run.settings.get("budget") or run.summary["eec"] for run in runs), default=0.0)
 
     def best_settings(self) -> set[tuple[str, ...]]:
-        """Of each optimizer that has several settings, the best by its final value.
-
-        A setting with a seed that did not finish is never the best. Test rows choose nothing.
-        """
+        """Of each optimizer that has several settings, the best."""
         candidates: dict[str, dict[tuple[str, ...], float]] = collections.defaultdict(dict)
         for values, seeds in self.groups.items():
-            mean = seeds.estimate(self.criterion).mean
-            is_sound = len(seeds.finished) == len(seeds.runs) and math.isfinite(mean)
-            sign = -1 if self.criterion in self._reference.get("maximize", ()) else 1
-            candidates[values[0]][values] = sign * mean if is_sound else math.inf
+            scores = list(map(selection.score, seeds.runs))
+            candidates[values[0]][values] = selection.over_seeds(scores)
         winners = [(min(scores, key=scores.__getitem__), scores) for scores in candidates.values()]
         return {best for best, scores in winners if len(scores) > 1 and scores[best] < math.inf}
-
-    @property
-    def criterion(self) -> str:
-        """The metric that marks the best settings: from validation rows, or else training rows."""
-        final = self._reference.get("final", {})
-        if self.headline == "suboptimality":
-            return self.headline
-        held_out = (validation_name(self.headline), "validation_loss")
-        return next((name for name in held_out if name in final), "objective")
 
     def table(self) -> Table:
         metric, budget = self.headline, self.budget
@@ -87,8 +81,11 @@ class Summary:
             "Mean ± standard deviation over the finished seeds. The last column compares at equal "
             f"cost: {metric} at the last evaluation within the E.E.C. of the cheapest run."
         )
-        remark = f"* marks each optimizer's best setting, by its final {self.criterion}."
-        return Table(self.title, caption, header, rows, remark if best else "")
+        remark = f"For {metric}, {'higher' if self.maximize else 'lower'} is better."
+        if best:
+            criterion = selection.criterion(self._reference)
+            remark += f" * marks each optimizer's best setting, by its final {criterion}."
+        return Table(self.title, caption, header, rows, remark)
 
     def records(self) -> list[dict[str, Any]]:
         """The numbers behind the table, with every metric."""
@@ -166,8 +163,8 @@ def target_table(title: str, methods: dict[str, Seeds], metric: str, maximize: b
     }
     return Table(
         title,
-        f"The target, {metric} {target:.4g}, is the best value that the mean curves of more than "
-        "half of the finished methods reach.",
+        f"The target, {metric} {target:.4g}, is a little short of the best value that the mean "
+        "curves of more than half of the finished methods reach.",
         ["method", "E.E.C. to reach the target"],
         [[name, "not reached" if cost is None else f"{cost:,.1f}"] for name, cost in costs.items()],
     )

@@ -15,10 +15,11 @@ from hessavg.errors import InputError
 from hessavg.problems.base import NoisyProblem, Problem
 from hessavg.store.identity import fingerprint
 from hessavg.study.execution.optimizers import build_optimizer, numbers_of
-from hessavg.training.checks import check_problem
+from hessavg.training.checks import check_problem, check_range
 from hessavg.training.devices import Layout
 from hessavg.training.loop import Task
 
+_PDE = "hessavg.problems.pde.NeuralOperator"
 _VALIDATION_SEED = 1  # not that of the problems' own subsets
 
 
@@ -39,16 +40,20 @@ def build_task(spec: RunSpec) -> Task:
 def load_problem(spec: RunSpec) -> LoadedProblem:
     """Jobs with the same problem get the same object, and with it the same compiled code."""
     make_importable(spec.import_folders)
-    return _load_problem(spec.problem, spec.folders, spec.precision)
+    return _load_problem(spec.problem, spec.folders, spec.precision, spec.deterministic)
 
 
 @functools.lru_cache(maxsize=2)
-def _load_problem(component: Component, folders: Folders, precision: str) -> LoadedProblem:
-    del precision  # only part of the cache's key: a model is built for one precision
+def _load_problem(
+    component: Component, folders: Folders, precision: str, deterministic: bool | None
+) -> LoadedProblem:
     problem = component.build(lambda target, _: accepted(target, folders=folders))
     if not isinstance(problem, Problem):
         raise InputError(f"{component.target_path} must be a subclass of hessavg.Problem.")
+    if deterministic is not None:
+        problem.is_deterministic = deterministic
     check_problem(problem)
+    check_range(problem, precision)
     return LoadedProblem(problem, fingerprint(problem.identifying_data()))
 
 
@@ -75,4 +80,6 @@ def code_fingerprint(spec: RunSpec) -> str:
             with contextlib.suppress(TypeError, OSError):  # it has no source file
                 path = Path(inspect.getfile(component.target))
                 sources.append(np.frombuffer(path.read_bytes(), np.uint8))
+    if spec.problem.target_path == _PDE and build_optimizer(spec).reuses_gradient:
+        sources.append(np.zeros(1))  # stored runs without this mark paid twice for each gradient
     return fingerprint(sources)

@@ -6,20 +6,26 @@ import functools
 import signal
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Self
 
 from hessavg import console, machine
 from hessavg.config.launcher import Launcher
 from hessavg.config.spec import RunSpec
+from hessavg.errors import LESS_MEMORY
 from hessavg.store.runs import Run, RunFolder
-from hessavg.store.sweeps import Outcome, read_outcome
+from hessavg.store.sweeps import Outcome, read_outcome, write_outcome
 from hessavg.study.execution import jobs, workers
 from hessavg.study.execution.availability import DataFaults
 from hessavg.study.execution.jobs import Order
 from hessavg.study.execution.optimizers import check_optimizer
+from hessavg.study.execution.placement import Placement, suits_cpu
 from hessavg.study.execution.progress import showing_progress
 from hessavg.training import devices
 
-_BYTES_PER_WORKER = 3e9  # what the paper's ResNet needs on a CPU
+_LOST = f"Its job ended without an outcome; see its log. If it ran out of memory: {LESS_MEMORY}"
+
+_Update = Callable[[int, float], None]
+_Outcomes = Iterator[tuple[Order, Outcome]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,7 +38,8 @@ class Result:
         name = self.outcome.run
         return RunFolder(self.spec.results_dir / "runs" / name) if name else None
 
-    def load(self) -> Run:
+    @functools.cached_property
+    def run(self) -> Run:
         """The run under the job's own config: a reused one may differ in incidental keys."""
         if self.folder and (run := self.folder.load()):
             return dataclasses.replace(run, config=self.spec.config)
@@ -40,9 +47,24 @@ class Result:
 
 
 class Executor:
-    def __init__(self, launcher: Launcher) -> None:
-        self.launcher = launcher
-        self._numbered = 0
+    """Within a `with` block, its workers stay alive from one call to the next.
+
+    A guest runs in a user's own process, whose JAX settings it leaves alone.
+    """
+
+    def __init__(self, launcher: Launcher, is_guest: bool = False) -> None:
+        self.launcher, self._is_guest = launcher, is_guest
+        self._numbered, self._keeps_workers = 0, False
+        self._pool: workers.Pool | None = None
+        console.forget()
+
+    def __enter__(self) -> Self:
+        self._keeps_workers = True
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._keeps_workers = False
+        self._dismiss_workers()
 
     def execute(
         self, specs: Sequence[RunSpec], title: str, *, small: bool = False, alone: bool = False
@@ -57,15 +79,14 @@ class Executor:
         for spec in specs:
             if _identity(spec) not in orders:
                 check_optimizer(spec.optimizer)
-                orders[_identity(spec)] = Order(
-                    spec, self.launcher.folder.resolve(), self._numbered
-                )
+                sweep = self.launcher.folder.resolve()
+                orders[_identity(spec)] = Order(spec, sweep, self._numbered)
                 self._numbered += 1
         for folder in {spec.results_dir for spec in specs}:
             folder.mkdir(parents=True, exist_ok=True)  # fails now if it cannot be written
         outcomes: dict[int, Outcome] = {}
         errors = set()
-        with showing_progress(title, len(orders)) as progress:
+        with showing_progress(title, len(orders)) as progress, self._workers_at_hand():
             for order, outcome in self._run(list(orders.values()), progress.advance, small, alone):
                 outcomes[order.number] = outcome
                 progress.end(order.number, outcome.reused)
@@ -74,44 +95,57 @@ class Executor:
                     console.complain(f"{order.spec.name}: {outcome.error}")
         return [Result(spec, outcomes[orders[_identity(spec)].number]) for spec in specs]
 
+    def call(self, function: Callable[[RunSpec], Any], spec: RunSpec) -> Any:
+        """`function(spec)`, where a device that it takes is free again for the runs."""
+        if self.launcher.kind == "serial":
+            return function(spec)
+        self._dismiss_workers()
+        with _sigterm_as_exit():
+            return workers.call(function, spec, Placement.of([spec], self.launcher))
+
     def side_by_side(self, specs: Sequence[RunSpec]) -> int:
         """How many of these runs this machine makes at a time."""
-        if self.launcher.kind != "pool":
-            return 1
-        if self.launcher.workers:
-            return self.launcher.workers
-        if any(map(_takes_several_devices, specs)):
-            return 1
-        by_memory = max(1, int(machine.memory_bytes() / _BYTES_PER_WORKER))
-        return max(1, min(machine.slots(), by_memory, len(specs)))
+        return Placement.of(specs, self.launcher).count
 
-    def _run(
-        self,
-        orders: Sequence[Order],
-        update: Callable[[int, float], None],
-        small: bool,
-        alone: bool,
-    ) -> Iterator[tuple[Order, Outcome]]:
+    def _run(self, orders: Sequence[Order], update: _Update, small: bool, alone: bool) -> _Outcomes:
         specs, kind = [order.spec for order in orders], self.launcher.kind
         if kind == "hydra" and (not alone or self.launcher.is_remote):
             yield from self._through_hydra(orders, small)
             return
-        count = 1 if alone else self.side_by_side(specs)
         # A job in this process would hold the GPUs' memory against the workers of a later call.
-        needs_worker = kind != "serial" and (count > 1 or bool(machine.gpus()))
-        if needs_worker and not any(map(_spans_hosts, specs)):
-            _generate_data(specs)
-            with _sigterm_as_exit():
-                yield from workers.run_in_workers(
-                    orders, count, lambda order, fraction: update(order.number, fraction)
-                )
+        is_parallel = not alone and (self._pool is not None or self.side_by_side(specs) > 1)
+        needs_worker = kind != "serial" and (is_parallel or machine.gpus() or self._is_guest)
+        if not needs_worker or any(map(_spans_hosts, specs)):
+            for order in orders:
+                progress = functools.partial(update, order.number)
+                yield order, jobs.carry_out(order, progress, self._is_guest)
             return
+        _generate_data(specs)
+        groups: dict[bool, list[Order]] = {}
         for order in orders:
-            yield order, jobs.carry_out(order, functools.partial(update, order.number))
+            groups.setdefault(bool(machine.gpus()) and suits_cpu(order.spec), []).append(order)
+        for group in groups.values():
+            wanted = Placement(1) if alone else Placement.of([o.spec for o in group], self.launcher)
+            if alone or not (self._pool and self._pool.placement.serves(wanted)):
+                self._dismiss_workers()
+            self._pool = self._pool or workers.Pool(wanted)
+            with _sigterm_as_exit():
+                yield from self._pool.run(group, lambda order, done: update(order.number, done))
 
-    def _through_hydra(
-        self, orders: Sequence[Order], small: bool
-    ) -> Iterator[tuple[Order, Outcome]]:
+    @contextlib.contextmanager
+    def _workers_at_hand(self) -> Iterator[None]:
+        try:
+            yield
+        finally:
+            if not self._keeps_workers:
+                self._dismiss_workers()
+
+    def _dismiss_workers(self) -> None:
+        pool, self._pool = self._pool, None
+        if pool:
+            pool.close()
+
+    def _through_hydra(self, orders: Sequence[Order], small: bool) -> _Outcomes:
         batches: dict[object, list[Order]] = {}
         for order in orders:
             batches.setdefault(order.kind if small else order.number, []).append(order)
@@ -123,9 +157,19 @@ class Executor:
 
         if work:
             self.launcher.launch(task, len(work))
-        for order in orders:
-            lost = Outcome(dict(order.spec.config), None, "Its job left no outcome; see its log.")
-            yield order, read_outcome(order.sweep, order.number) or lost
+        for batch in batches.values():
+            unfinished = []
+            for order in batch:
+                if outcome := read_outcome(order.sweep, order.number):
+                    yield order, outcome
+                else:
+                    unfinished.append(order)
+            for order in unfinished[:1]:  # it took its job down, and the others never started
+                lost = Outcome(dict(order.spec.config), None, _LOST)
+                write_outcome(order.sweep, order.number, lost)
+                yield order, lost
+            if unfinished[1:]:
+                yield from self._through_hydra(unfinished[1:], small)
 
 
 def _identity(spec: RunSpec) -> object:
@@ -143,10 +187,6 @@ def _generate_data(specs: Sequence[RunSpec]) -> None:
 
 def _spans_hosts(spec: RunSpec) -> bool:
     return spec.distributed.coordinator is not None or devices.slurm_tasks() > 1
-
-
-def _takes_several_devices(spec: RunSpec) -> bool:
-    return _spans_hosts(spec) or spec.devices not in (1, "all")
 
 
 @contextlib.contextmanager

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import os
-import traceback
 from collections.abc import Callable
 from pathlib import Path
 
@@ -11,13 +10,15 @@ import jax
 
 from hessavg import console
 from hessavg.config.spec import RunSpec
-from hessavg.errors import describe, explain
+from hessavg.errors import report
+from hessavg.problems import inspection
 from hessavg.store import identity
 from hessavg.store.runs import RunFolder
 from hessavg.store.sweeps import Outcome, write_outcome
 from hessavg.study.execution import components
 from hessavg.study.execution.optimizers import build_optimizer
 from hessavg.training import compiler, devices, hosts, runner
+from hessavg.training.loop import Task
 from hessavg.training.tracking import Destination, Tracker
 
 
@@ -39,17 +40,24 @@ class Order:
     def kind(self) -> object:
         """Equal for runs that share their data and their compiled code."""
         spec = self.spec
-        return spec.problem, spec.precision, spec.validation, spec.sampling, build_optimizer(spec)
+        data = spec.problem, spec.precision, spec.validation, spec.deterministic
+        return *data, spec.sampling, build_optimizer(spec)
 
 
-def carry_out(order: Order, on_progress: Callable[[float], None] = lambda _: None) -> Outcome:
-    """Runs the job and notes its outcome. A failure is noted, not raised."""
+def carry_out(
+    order: Order, on_progress: Callable[[float], None] = lambda _: None, is_guest: bool = False
+) -> Outcome:
+    """Runs the job and notes its outcome. A failure is noted, not raised.
+
+    A guest in a user's process leaves its JAX settings alone.
+    """
     spec, name, failure, reused = order.spec, None, None, False
     try:
         hosts_of = spec.distributed
         devices.join_hosts(hosts_of.coordinator, hosts_of.processes, hosts_of.process_id)
-        _cache_compilations(spec.folders.cache / "jax")
-        if order.is_linear:
+        if not is_guest:
+            _cache_compilations(spec.folders.cache / "jax")
+        if order.is_linear and not is_guest:
             compiler.fuse_small_loops()
         # A context, because one process runs one job after another.
         with hosts.failing_together(spec.results_dir), jax.enable_x64(spec.precision == "float64"):
@@ -57,9 +65,7 @@ def carry_out(order: Order, on_progress: Callable[[float], None] = lambda _: Non
             name = job.folder.path.name
             reused = runner.run(job)
     except Exception as error:
-        if explain(error) is None:
-            console.say(traceback.format_exc().rstrip())
-        failure = describe(error)
+        failure = report(error)
     outcome = Outcome(dict(spec.config), name, failure, reused)
     if devices.is_leader():
         write_outcome(order.sweep, order.number, outcome)
@@ -69,6 +75,7 @@ def carry_out(order: Order, on_progress: Callable[[float], None] = lambda _: Non
 def _build(order: Order, on_progress: Callable[[float], None]) -> runner.Job:
     spec = order.spec
     task = components.build_task(spec)
+    _advise(spec, task)
     data_fingerprint = components.load_problem(spec).data_fingerprint
     fingerprints = data_fingerprint, components.code_fingerprint(spec)
     folder = RunFolder.of(
@@ -86,6 +93,22 @@ def _build(order: Order, on_progress: Callable[[float], None]) -> runner.Job:
         force=order.sweep.name if spec.force else None,
         on_progress=on_progress,
     )
+
+
+def _advise(spec: RunSpec, task: Task) -> None:
+    problem = task.problem
+    if problem.data_notes:
+        console.say_once(problem.data_notes)
+    if question := inspection.unknown_direction(problem):
+        console.warn(f"{question} Until then, smaller counts as better.", once=True)
+    may_pay_twice = task.optimizer.reuses_gradient and not spec.problem.is_packaged
+    if may_pay_twice and inspection.seems_deterministic(problem):
+        console.warn(
+            f"{type(problem).__name__} does not set is_deterministic, so a line search pays twice "
+            "for each gradient. Its loss seems to use no key, no state and no other row. If so, "
+            "set is_deterministic = True in the class, or pass deterministic=true.",
+            once=True,
+        )
 
 
 @functools.cache

@@ -6,30 +6,36 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import optax
 
-from hessavg.config.spec import Component, RunSpec
+from hessavg.config.spec import SCHEDULE_SCALE, Component, RunSpec
 from hessavg.config.targets import accepted, locate
 from hessavg.errors import InputError
+from hessavg.optim.protocol import Declaration, Declared
 from hessavg.optim.rivals import matrices
 from hessavg.sampling.cost import HessianCost
 from hessavg.training.optimizer import Optimizer
 
 # Settings that hessavg's and Optax's optimizers take as arrays, besides the step size.
-_TRACEABLE = ("b1", "b2", "beta", "momentum", "damping", "clip", "gamma", "weight_decay")
+_TRACEABLE = ("b1", "b2", "beta", "adam_b1", "momentum", "damping", "clip", "gamma", "weight_decay")
+_SCALE = "learning_rate_scale"
 _LINE_SEARCH_ARGS = ("value", "grad", "value_fn", "hessian_fn")
 
 
 def build_optimizer(spec: RunSpec) -> Optimizer:
     """Specs that differ only in `numbers_of` give equal optimizers, which share compiled code."""
     component, harness = spec.optimizer, spec.harness
-    factory = _Factory(component.with_arguments(dict.fromkeys(numbers_of(component), "traced")))
+    traced: dict[str, Any] = dict.fromkeys(numbers_of(component).keys() - {_SCALE}, "traced")
+    factory = _Factory(component.with_arguments(traced | {"harness": None}))
     cost = HessianCost(harness.hessian_products, harness.hessian_every)
-    if component.target_path.startswith("hessavg."):
-        given = accepted(component.target, rank=1) | component.arguments()
-        products = given["rank"] if isinstance(given.get("rank"), int) else None
-        cost = HessianCost(products, given.get("update_every", 1), given.get("warmup_steps", 0))
-        if given.get("learning_rate", 1.0) is None:
+    # What a user's file says in its `harness` block counts for more than what its code declares.
+    is_described = not component.is_packaged and harness.model_fields_set - {_SCALE}
+    if not is_described and (declared := _declaration(component)):
+        leaves_warmup = component.arguments().get("warmup_steps", 0) is None
+        warmup_steps = None if leaves_warmup else declared.warmup_steps
+        cost = HessianCost(declared.products, declared.every, warmup_steps, declared.is_capped)
+        if declared.searches_line:
             return Optimizer(factory, _LINE_SEARCH_ARGS, cost, "none", reuses_gradient=True)
     eval_params = locate(harness.eval_params, "optimizer") if harness.eval_params else None
     extra_args = tuple(harness.extra_args)
@@ -38,15 +44,20 @@ def build_optimizer(spec: RunSpec) -> Optimizer:
     )
 
 
-@functools.lru_cache(maxsize=256)
 def check_optimizer(component: Component) -> None:
     """Builds it with its real numbers, which compiled code could no longer check."""
+    _declaration(component)
+
+
+@functools.lru_cache(maxsize=256)
+def _declaration(component: Component) -> Declaration | None:
     try:
         tx = _Factory(component)({}, 0, 0)  # a seed, as making a key would take a device
     except (ValueError, TypeError) as error:
         raise InputError(f"optimizer={component.name}: {error}") from error
     if not isinstance(tx, optax.GradientTransformation):
         raise InputError(f"{component.target_path} must return an Optax GradientTransformation.")
+    return tx.declaration if isinstance(tx, Declared) else None
 
 
 def numbers_of(component: Component) -> dict[str, float]:
@@ -61,7 +72,24 @@ def numbers_of(component: Component) -> dict[str, float]:
         for name in (name for name in _TRACEABLE if name in floats and name in parameters):
             if floats[name] != parameters[name].default:
                 numbers[name] = floats[name]
-    return numbers
+    elif numbers and not _traces(component.with_arguments({"learning_rate": 0.01})):
+        numbers = {}
+    scale = component.numbers().get(SCHEDULE_SCALE)
+    return numbers if scale is None else numbers | {_SCALE: scale}
+
+
+@functools.lru_cache(maxsize=64)
+def _traces(component: Component) -> bool:
+    """A user's function may branch on its step size, as some of Optax's schedules do."""
+
+    def build(learning_rate: jax.Array) -> None:
+        _Factory(component)({"learning_rate": learning_rate}, 0, 0)
+
+    try:
+        jax.eval_shape(build, 0.01)
+    except (TypeError, ValueError):
+        return False
+    return True
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,6 +104,8 @@ class _Factory:
                 options["warmup_steps"] = warmup_steps
             if given.get("mask") == "matrices":
                 options["mask"] = matrices
+            if _SCALE in numbers and callable(schedule := given.get("learning_rate")):
+                options["learning_rate"] = lambda step: numbers[_SCALE] * schedule(step)
             return options
 
-        return self.component.build(supply, **numbers)
+        return self.component.build(supply, **{k: v for k, v in numbers.items() if k != _SCALE})

@@ -9,13 +9,15 @@ import signal
 import sys
 import threading
 import time
+import types
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from multiprocessing import connection, forkserver
 from typing import TYPE_CHECKING, Any
 
 from hessavg import console, machine
-from hessavg.errors import LESS_MEMORY
+from hessavg.errors import LESS_MEMORY, InputError, report
 from hessavg.store.sweeps import Outcome, write_outcome
+from hessavg.study.execution.placement import Placement
 
 if TYPE_CHECKING:  # this module starts workers before JAX is imported
     from hessavg.study.execution.jobs import Order
@@ -46,59 +48,98 @@ def warm_up() -> None:
         forkserver.ensure_running()
 
 
-def run_in_workers(
-    orders: Sequence["Order"], count: int, on_progress: Callable[["Order", float], None]
-) -> Iterator[tuple["Order", Outcome]]:
-    """Gives each outcome as it arrives. When this ends, by whatever cause, no worker is left."""
-    waiting: dict[object, list[Order]] = {}
-    for order in reversed(orders):
-        waiting.setdefault(order.kind, []).append(order)
-    waiting = dict(reversed(waiting.items()))
-    workers = [_Worker(slot, count) for slot in range(min(count, len(orders)))]
-    try:
+class Pool:
+    """Workers that keep their data and their compiled code until the pool is closed."""
+
+    def __init__(self, placement: Placement) -> None:
+        self.placement = placement
+        self._workers = [_Worker(placement, slot) for slot in range(placement.count)]
+
+    def run(
+        self, orders: Sequence["Order"], on_progress: Callable[["Order", float], None]
+    ) -> Iterator[tuple["Order", Outcome]]:
+        """Gives each outcome as it arrives."""
+        waiting: dict[object, list[Order]] = {}
+        for order in orders:
+            waiting.setdefault(order.kind, []).append(order)
         while True:
-            for worker in workers:
+            for worker in self._workers:
                 if worker.order is None and waiting:
-                    worker.take(_next_order(worker, workers, waiting))
-            busy = {worker.pipe: worker for worker in workers if worker.order}
+                    worker.take(self._next_order(worker, waiting))
+            busy = {worker.pipe: worker for worker in self._workers if worker.order}
             if not busy:
                 return
             for pipe in connection.wait(list(busy)):
                 if finished := busy[pipe].receive(on_progress):
                     yield finished
+
+    def close(self) -> None:
+        """Lets busy workers save their runs. A further Ctrl-C kills them."""
+        alive = [worker for worker in self._workers if worker.process is not None]
+        try:
+            for worker in alive:
+                worker.process.terminate() if worker.order else worker.pipe.close()
+            for worker in alive:
+                worker.relay_last_words()
+                worker.process.join()
+        finally:
+            for worker in alive:
+                worker.process.kill()
+
+    def _next_order(self, worker: "_Worker", waiting: dict[object, list["Order"]]) -> "Order":
+        """One that the worker has compiled for; else of a kind that no other has; else any."""
+        compiled = {kind for other in self._workers for kind in other.kinds}
+        own = (kind for kind in reversed(worker.kinds) if kind in waiting)
+        new = (kind for kind in waiting if kind not in compiled)
+        kind = next(own, None) or next(new, None) or max(waiting, key=lambda k: len(waiting[k]))
+        order = waiting[kind].pop(0)
+        if not waiting[kind]:
+            del waiting[kind]
+        return order
+
+
+def call(function: Callable[[Any], Any], argument: Any, placement: Placement) -> Any:
+    """`function(argument)`, in a process that gives its devices back when it ends."""
+    process, pipe = _start(placement, 0)
+    try:
+        pipe.send((function, argument))
+        while (message := pipe.recv())[0] == "say":
+            console.say(*message[1])
+    except (EOFError, OSError):
+        process.join()
+        raise InputError(_cause_of_death(process.exitcode)) from None
     finally:
-        _stop(workers)
+        process.kill()
+        process.join()
+    if message[0] == "fault":
+        raise InputError(message[1])
+    return message[1]
 
 
-def allotment(slot: int, count: int) -> tuple[dict[str, str], list[int]]:
-    """The environment and the cores of one of `count` workers."""
-    environment = dict(os.environ)
-    if gpus := machine.gpus():
-        environment["CUDA_VISIBLE_DEVICES"] = ",".join(machine.share(gpus, slot, count))
-        if count > len(gpus):
-            environment["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
-    return environment, machine.share(machine.cores(), slot, count)
+def _start(placement: Placement, slot: int) -> tuple[Any, Any]:
+    context = _context()
+    ours, theirs = context.Pipe()
+    process = context.Process(target=_serve, args=(theirs, *placement.allotment(slot)))
+    # A new process would run the main script again, which may have no guard against that.
+    main, sys.modules["__main__"] = sys.modules["__main__"], types.ModuleType("__main__")
+    try:
+        process.start()
+    finally:
+        sys.modules["__main__"] = main
+    theirs.close()
+    return process, ours
 
 
-def _next_order(
-    worker: "_Worker", workers: Sequence["_Worker"], waiting: dict[object, list["Order"]]
-) -> "Order":
-    """One that the worker has compiled for; else of a kind that no other has; else any."""
-    if worker.kinds and worker.kinds[-1] in waiting:
-        kind = worker.kinds[-1]
-    else:
-        taken = {other.order.kind for other in workers if other.order}
-        free = (kind for kind in waiting if kind not in taken)
-        kind = next(free, None) or max(waiting, key=lambda kind: len(waiting[kind]))
-    order = waiting[kind].pop()
-    if not waiting[kind]:
-        del waiting[kind]
-    return order
+def _cause_of_death(code: int) -> str:
+    if code == 128 + signal.SIGINT:
+        raise KeyboardInterrupt
+    hint = f" That is often for want of memory. {LESS_MEMORY}" if code == -signal.SIGKILL else ""
+    return f"Its process ended with code {code}.{hint}"
 
 
 class _Worker:
-    def __init__(self, slot: int, count: int) -> None:
-        self._slot, self._count = slot, count
+    def __init__(self, placement: Placement, slot: int) -> None:
+        self._placement, self._slot = placement, slot
         self._is_linear = False
         self.order: Order | None = None
         self.kinds: list[object] = []
@@ -106,16 +147,16 @@ class _Worker:
         self.pipe: Any = None
 
     def take(self, order: "Order") -> None:
-        is_new = order.kind not in self.kinds[-1:]
+        is_new = order.kind not in self.kinds
         is_worn = is_new and len(self.kinds) == _MOST_KINDS
         # A process compiles for linear models or for networks, whichever it meets first.
         if self.process is None or is_worn or order.is_linear != self._is_linear:
-            self._start()
+            self._restart()
         self._is_linear = order.is_linear
-        self.kinds += [order.kind] if is_new or not self.kinds else []
+        self.kinds = [*(kind for kind in self.kinds if kind != order.kind), order.kind]
         self.order = order
         with contextlib.suppress(OSError):  # if it has died, `receive` finds out
-            self.pipe.send((order.spec, order.sweep, order.number))
+            self.pipe.send((None, (order.spec, order.sweep, order.number)))
 
     def receive(
         self, on_progress: Callable[["Order", float], None]
@@ -143,45 +184,19 @@ class _Worker:
                 if topic == "say":
                     console.say(*content)
 
-    def _start(self) -> None:
+    def _restart(self) -> None:
         if self.process is not None:
             self.pipe.close()
             self.process.join()
-        context = _context()
-        environment, cores = allotment(self._slot, self._count)
-        self.pipe, theirs = context.Pipe()
-        self.process = context.Process(target=_serve, args=(theirs, environment, cores))
-        self.process.start()
+        self.process, self.pipe = _start(self._placement, self._slot)
         self.kinds = []
-        theirs.close()
 
     def _obituary(self, order: "Order") -> Outcome:
         self.process.join()
         code, self.process = self.process.exitcode, None
-        if code == 128 + signal.SIGINT:
-            raise KeyboardInterrupt
-        hint = (
-            f" That is often for want of memory. {LESS_MEMORY}" if code == -signal.SIGKILL else ""
-        )
-        outcome = Outcome(
-            dict(order.spec.config), None, f"Its process ended with code {code}.{hint}"
-        )
+        outcome = Outcome(dict(order.spec.config), None, _cause_of_death(code))
         write_outcome(order.sweep, order.number, outcome)
         return outcome
-
-
-def _stop(workers: Sequence[_Worker]) -> None:
-    """Lets busy workers save their runs. A further Ctrl-C kills them."""
-    alive = [worker for worker in workers if worker.process is not None]
-    try:
-        for worker in alive:
-            worker.process.terminate() if worker.order else worker.pipe.close()
-        for worker in alive:
-            worker.relay_last_words()
-            worker.process.join()
-    finally:
-        for worker in alive:
-            worker.process.kill()
 
 
 def _serve(pipe: Any, environment: Mapping[str, str], cores: Sequence[int]) -> None:
@@ -191,10 +206,13 @@ def _serve(pipe: Any, environment: Mapping[str, str], cores: Sequence[int]) -> N
     os.environ.update(environment)
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, cores)
+    import jax
     import threadpoolctl
 
     from hessavg.study.execution import jobs
 
+    if platforms := environment.get("JAX_PLATFORMS"):  # JAX read it when the server imported it
+        jax.config.update("jax_platforms", platforms)
     threadpoolctl.threadpool_limits(len(cores))
     threading.Thread(target=_end_with_parent, daemon=True).start()
     sending, reported = threading.Lock(), time.monotonic()
@@ -212,7 +230,14 @@ def _serve(pipe: Any, environment: Mapping[str, str], cores: Sequence[int]) -> N
     console.forward_to(lambda *message: send("say", message))
     with contextlib.suppress(EOFError, ConnectionError):
         while True:
-            send("outcome", jobs.carry_out(jobs.Order(*pipe.recv()), on_progress))
+            function, argument = pipe.recv()
+            if function is None:
+                send("outcome", jobs.carry_out(jobs.Order(*argument), on_progress))
+                continue
+            try:
+                send("result", function(argument))
+            except Exception as error:
+                send("fault", report(error))
 
 
 def _end_with_parent() -> None:

@@ -19,6 +19,24 @@ def muon_dimensions(params: optax.Params) -> Any:
     return jax.tree.map(dimensions, params)
 
 
+def sgd(
+    learning_rate: optax.ScalarOrSchedule,
+    momentum: float | None = None,
+    nesterov: bool = False,
+    accumulator_dtype: Any = None,
+    weight_decay: float | None = None,
+    mask: Any = None,
+) -> optax.GradientTransformation:
+    """`optax.sgd`, with the decoupled weight decay that the other methods have."""
+    if weight_decay is None:
+        return optax.sgd(learning_rate, momentum, nesterov, accumulator_dtype)
+    trace = (
+        optax.identity() if momentum is None else optax.trace(momentum, nesterov, accumulator_dtype)
+    )
+    decay = optax.add_decayed_weights(weight_decay, mask)
+    return optax.chain(trace, decay, optax.scale_by_learning_rate(learning_rate))
+
+
 def sophia_probes(key: Any) -> optax.GradientTransformationExtraArgs:
     """Sophia's Hutchinson estimator with probes that follow from the run's seed."""
     is_key = isinstance(key, jax.Array)

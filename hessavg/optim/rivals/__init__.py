@@ -1,0 +1,10 @@
+"""The rivals that Optax lacks, and the glue for those that it has.
+
+Option files name these by their paths here, which are part of stored hashes.
+"""
+
+from hessavg.optim.rivals.broyden import ssbroyden
+from hessavg.optim.rivals.glue import matrices, muon_dimensions, sgd, sophia_probes
+from hessavg.optim.rivals.shampoo import soap
+
+__all__ = ["matrices", "muon_dimensions", "sgd", "soap", "sophia_probes", "ssbroyden"]

@@ -1,0 +1,63 @@
+"""How many workers share this machine, and what each one gets of it."""
+
+import os
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+from hessavg import machine
+
+if TYPE_CHECKING:  # workers are started before JAX is imported
+    from hessavg.config.launcher import Launcher
+    from hessavg.config.spec import RunSpec
+
+_BYTES_PER_WORKER = 3e9  # what the paper's ResNet needs on a CPU
+_BYTES_PER_SMALL_WORKER = 1e9
+
+
+class Placement(NamedTuple):
+    """`count` workers, on the GPUs if there are any, unless they are kept `on_cpu`."""
+
+    count: int
+    on_cpu: bool = False
+    least_gpus: int = 1  # of a worker
+
+    @classmethod
+    def of(cls, specs: Sequence["RunSpec"], launcher: "Launcher") -> "Placement":
+        if launcher.kind != "pool" or not specs:
+            return cls(1)
+        small, gpus = all(map(suits_cpu, specs)), machine.gpus()
+        devices = max(1 if spec.devices == "all" else spec.devices for spec in specs)
+        slots = len(gpus) // devices if gpus and not small else len(machine.cores())
+        if launcher.workers:
+            count = min(launcher.workers, slots) if gpus and devices > 1 else launcher.workers
+        elif launcher.minds_memory:
+            need = _BYTES_PER_SMALL_WORKER if small else _BYTES_PER_WORKER
+            count = (
+                1 if devices > 1 and not gpus else min(slots, int(machine.memory_bytes() / need))
+            )
+        else:
+            count = slots
+        return cls(max(1, min(count, len(specs))), small and bool(gpus), devices)
+
+    def serves(self, wanted: "Placement") -> bool:
+        """Whether these workers can stay, for runs that would get `wanted` by themselves."""
+        return self[1:] == wanted[1:] and self.count >= wanted.count
+
+    def allotment(self, slot: int) -> tuple[dict[str, str], list[int]]:
+        """The environment and the cores of one worker."""
+        environment = dict(os.environ)
+        if self.on_cpu:
+            environment |= {"JAX_PLATFORMS": "cpu", "CUDA_VISIBLE_DEVICES": ""}
+        elif gpus := machine.gpus():
+            environment["CUDA_VISIBLE_DEVICES"] = ",".join(machine.share(gpus, slot, self.count))
+            if self.count > len(gpus):
+                environment["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
+        return environment, machine.share(machine.cores(), slot, self.count)
+
+
+def suits_cpu(spec: "RunSpec") -> bool:
+    """A step of microseconds gains nothing from a GPU, and a machine has more cores than GPUs."""
+    if spec.devices != 1 or os.environ.get("JAX_PLATFORMS", "cpu") not in ("", "cpu"):
+        return False
+    is_small = getattr(spec.problem.target, "is_small", None) if spec.problem.is_packaged else None
+    return bool(is_small and is_small(spec.folders, spec.problem.arguments()))
