@@ -1,49 +1,92 @@
 # The suite of `make compare`. The search spaces are in the optimizers' own files.
+
+# The physics-informed networks need no data. Lan's defaults, and the batch of 32 of the methods
+# with a step size, were chosen on poisson and the convex problems.
+poisson:
+  description: >-
+    A physics-informed network of 337 parameters for Poisson's equation, on 2,048 points. Lan's
+    defaults were chosen here.
+  overrides:
+    - &pinn problem=pinn
+    - &points problem.points=2560  # of which a fifth validates
+    - &pairs optimizer.memory_size=50
+    - budget=2000
+    - optimizer=lan,ssbroyden,lbfgs,soap,muon,adamw,dan
+  effort: &network_effort {trials: 12, seeds: 3, trial_marks: 1}
+  seconds_per_run: 12
+
+burgers:
+  description: A physics-informed network of 921 parameters for Burgers' equation, on 2,048 points.
+  overrides:
+    - *pinn
+    - *points
+    - *pairs
+    - &burgers problem.equation=burgers
+    - budget=2000
+    - optimizer=lan,ssbroyden,lbfgs,soap,muon,adamw
+  effort: *network_effort
+  seconds_per_run: 22
+
+burgers_wide:
+  description: A physics-informed network of 8,577 parameters for Burgers' equation, on 2,048 points.
+  reduced: true
+  overrides: [*pinn, *points, *pairs, *burgers, "problem.hidden=[64,64,64]", budget=1000, "optimizer=lan,ssbroyden,lbfgs,soap,adamw"]
+  effort: *network_effort
+  seconds_per_run: 40
+
 mushrooms:
-  description: Logistic regression on 8,124 rows of 112 features, in float64.
+  description: Logistic regression on 8,124 rows of 112 features. Lan's defaults were checked here.
   overrides:
     - problem.dataset=mushrooms
     - &float64 precision=float64
     - &convex_budget budget=100
-    - &convex_methods optimizer=dan,dan2,adamw,nesterov,muon,sophia,fan_armijo,lbfgs
-  effort: &convex_effort {trials: 16, seeds: 5, widen: 3}
+    - &convex_methods optimizer=lan,ssbroyden,lbfgs,fan_armijo,dan,dan2,adamw,nesterov,sophia
+  further: &growing
+    dan, norm test: [optimizer=dan, sampling=normtest]
+    dan, geometric: [optimizer=dan, sampling=geometric]
+  effort: &convex_effort {trials: 24, seeds: 5}
   seconds_per_run: 0.3
 
 ijcnn1:
-  description: Logistic regression on 35,000 rows of 22 features, in float64.
+  description: Logistic regression on 35,000 rows of 22 features. Lan's defaults were checked here.
   overrides: [problem.dataset=ijcnn1, problem.n_test=0, *float64, *convex_budget, *convex_methods]
+  further: *growing
   effort: *convex_effort
   seconds_per_run: 0.6
 
 breast_cancer_raw:
-  description: Logistic regression on 569 rows of 30 features that are not standardized, in float64.
+  description: >-
+    Logistic regression on 569 rows of 30 features that are not standardized. Lan's defaults were
+    checked here.
   overrides: [problem.dataset=breast_cancer, problem.standardize=false, *float64, *convex_budget, *convex_methods]
+  further: *growing
   effort: *convex_effort
   seconds_per_run: 0.2
 
-# The networks are reduced to what two CPU cores can tune. Their trials are evaluated only at the end.
+# The large networks are reduced to what two CPU cores can tune. SSBroyden's matrix fits none of
+# them, and a line search on all rows needs more than the budget of the last two.
 pde_l2:
   description: The paper's PDE network with the l2 loss, on 4,050 training, 450 validation and 500 test rows.
   reduced: true
   overrides:
     - problem=pde
     - problem.loss=l2
-    - budget=10
+    - budget=4
     - &validation validation=0.1
-    - &network_methods optimizer=dan,dan2,adamw,nesterov,muon,sophia
-  effort: &network_effort {trials: 8, seeds: 3, widen: 1, trial_marks: 1}
-  seconds_per_run: 22
+    - optimizer=lan,lbfgs,muon,adamw,nesterov,dan
+  effort: *network_effort
+  seconds_per_run: 16
 
 pde_h1:
   description: The paper's PDE network with the h1 loss, on 4,050 training, 450 validation and 500 test rows.
   reduced: true
-  overrides: [problem=pde, problem.loss=h1, budget=2, *validation, *network_methods]
+  overrides: [problem=pde, problem.loss=h1, budget=1, *validation, "optimizer=soap,muon,adamw,dan"]
   effort: *network_effort
-  seconds_per_run: 36
+  seconds_per_run: 18
 
 cifar10_small:
-  description: The small ResNet on a subset of CIFAR-10, with 4,500 training, 500 validation and 1,000 test images.
+  description: The small ResNet on a subset of CIFAR-10, with 2,250 training, 250 validation and 1,000 test images.
   reduced: true
-  overrides: [problem=cifar10, problem.model=small, problem.n_train=5000, problem.n_test=1000, budget=5, *validation, *network_methods]
+  overrides: [problem=cifar10, problem.model=small, problem.n_train=2500, problem.n_test=1000, budget=3, *validation, "optimizer=muon,adamw,dan"]
   effort: *network_effort
-  seconds_per_run: 90
+  seconds_per_run: 25

@@ -75,6 +75,20 @@ parts:
     settings: *full
     columns: [*l2, *l2_last]
 
+  - name: pde_l2_rank20
+    title: The PDE neural operator at rank 20
+    scale: cpu
+    caption: >-
+      Dan and Dan2 with 20 probes a step, at the paper's scale, evaluated at every tenth epoch.
+    seeds: [0]
+    style: .3f
+    seconds_per_eec: 0.25
+    settings: *full
+    columns: [*l2, *l2_last]
+    rows:
+      - {method: Dan, learning_rate: 0.005, rank: 20, published: ["0.084"]}
+      - {method: Dan2, learning_rate: 0.005, rank: 20, published: ["0.088"]}
+
   - name: pde_h1
     title: The PDE neural operator, h1 at rank 1
     scale: cpu

@@ -17,11 +17,13 @@ if TYPE_CHECKING:
     from hessavg.solve.call import minimize
     from hessavg.store.frames import load_runs
     from hessavg.store.weights import load_weights
+    from hessavg.study.comparison.public import compare
 
 __all__ = [
     "Batch",
     "Problem",
     "adahessian",
+    "compare",
     "dan",
     "dan2",
     "fan",
@@ -49,6 +51,7 @@ _HOMES = {
     "solve.call": ("minimize",),
     "store.frames": ("load_runs",),
     "store.weights": ("load_weights",),
+    "study.comparison.public": ("compare",),
 }
 
 

@@ -10,7 +10,7 @@ import pytest
 import hessavg
 from tests.support import ROOT
 
-BASICS = {"errors", "files", "console", "locks", "machine"}
+BASICS = {"errors", "files", "console", "locks", "machine", "digests"}
 BELOW_TRAINING = BASICS | {"optim", "sampling", "problems", "store"}
 MAY_IMPORT = {
     "optim": set(),
@@ -22,6 +22,7 @@ MAY_IMPORT = {
     "training": BELOW_TRAINING,
     "config": BASICS | {"data", "sampling", "store", "training"},
     "study": BELOW_TRAINING | {"config", "data", "training", "report"},
+    "solve": BASICS | {"optim", "sampling"},
     "cli": BASICS | {"config", "study", "report"},
 }
 DISTRIBUTIONS = {"hydra": "hydra-core", "yaml": "pyyaml", "sklearn": "scikit-learn"}
@@ -88,7 +89,9 @@ def test_reports_load_no_jax():
     )
 
 
-@pytest.mark.parametrize("name", ["dan", "dan2", "adahessian", "fan", "newton", "norm_test"])
+@pytest.mark.parametrize(
+    "name", ["dan", "dan2", "adahessian", "fan", "newton", "lan", "minimize", "norm_test"]
+)
 def test_docstring_examples(name):
     (example,) = doctest.DocTestFinder().find(getattr(hessavg, name), globs={})
     outcome = doctest.DocTestRunner().run(example)

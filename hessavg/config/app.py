@@ -68,12 +68,14 @@ def run_app(
 @contextlib.contextmanager
 def _searching(sources: Sequence[str]) -> Iterator[None]:
     _register()
+    callers = GlobalHydra.instance().hydra  # `compare` may be called within a Hydra application
     GlobalHydra.instance().clear()
     _UsersFirst.sources[:] = sources
     try:
         yield
     finally:
         _UsersFirst.sources.clear()
+        GlobalHydra.instance().hydra = callers
 
 
 def _primary(command: Command, sources: Sequence[str]) -> str:

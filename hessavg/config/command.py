@@ -18,6 +18,8 @@ _NAMES = (
     "cache_dir",
     "problem.dataset",
     "problem.test_dataset",
+    "problem.target",
+    "problem.drop",
     "wandb.project",
     "wandb.entity",
     *(f"{group}.name" for group in GROUPS),

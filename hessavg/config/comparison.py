@@ -42,7 +42,7 @@ class _SuiteProblem(Section):
     effort: Effort
     reduced: bool = False
     seconds_per_run: float
-    further: list[list[str]] = []  # the overrides of each further method
+    further: dict[str, list[str]] = {}  # the overrides of further methods, by their labels
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,18 +51,16 @@ class ProblemSpec:
 
     Attributes:
         base: A run of it, which knows its data, its folders and its first seed.
-        composers: Each gives methods: the command's, then those that the suite adds.
+        composers: By its label, each gives a method. That without a label gives any number.
         job: The overrides that choose the problem.
-        labels: The names to show for methods, by the labels that they would have.
         seconds_per_run: A rough figure for one CPU core, where the suite gives one.
     """
 
     name: str
     base: RunSpec
     effort: Effort
-    composers: Sequence[Composer]
+    composers: Mapping[str, Composer]
     job: tuple[str, ...]
-    labels: Mapping[str, str] = dataclasses.field(default_factory=dict)
     description: str = ""
     reduced: bool = False
     seconds_per_run: float | None = None
@@ -74,6 +72,7 @@ class ComparisonSpec:
     is_suite: bool
     problems: list[ProblemSpec]
     composer: Composer
+    has_commands: bool = True  # that rerun its winners; an object in Python has none
 
     @property
     def folder(self) -> Path:
@@ -129,7 +128,7 @@ def _problems(composer: Composer, effort: Effort) -> list[ProblemSpec]:
                 parts.append(readable(text).removeprefix("problem."))
         name = ", ".join(parts)
         name = name if name not in problems else " ".join(map(readable, job))
-        problems[name] = ProblemSpec(name, base, effort, [composer], job)
+        problems[name] = ProblemSpec(name, base, effort, {"": composer}, job)
     return list(problems.values())
 
 
@@ -144,8 +143,10 @@ def _suite(command: Command, effort: Mapping[str, Any]) -> list[ProblemSpec]:
             return Composer(command.with_overrides([*prepared, *command.overrides]))
 
         (problem,) = _problems(composer(listed.overrides), listed.effort.model_copy(update=effort))
-        further = [] if "optimizer" in map(key_of, command.overrides) else listed.further
-        composers = [*problem.composers, *(composer([*listed.overrides, *own]) for own in further)]
+        composers = dict(problem.composers)
+        if "optimizer" not in map(key_of, command.overrides):
+            shared = [text for text in listed.overrides if group_of(text) != "optimizer"]
+            composers |= {label: composer([*shared, *own]) for label, own in listed.further.items()}
         own = listed.model_dump(include={"description", "reduced", "seconds_per_run"})
         problems.append(dataclasses.replace(problem, name=name, composers=composers, **own))
     return problems

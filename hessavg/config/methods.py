@@ -74,7 +74,7 @@ def methods_of(composer: Composer, problem: Sequence[str], traits: Traits) -> li
     methods: dict[str, Method] = {}
     first_choice: dict[tuple[str, ...], tuple[str, ...]] = {}
     for chosen in choices:
-        given = _fitting(composer, [*problem, *chosen], choices)
+        given = fitting(composer, [*problem, *chosen], choices)
         method = _method(composer, given, varying, traits)
         # An optimizer without a swept key comes up once for each of its values.
         if first_choice.setdefault(method.overrides, chosen) != chosen:
@@ -89,15 +89,15 @@ def methods_of(composer: Composer, problem: Sequence[str], traits: Traits) -> li
 
 def _default_optimizers(traits: Traits) -> list[str]:
     names = [*_ANY_PROBLEM, *([] if traits.is_convex else ["muon"])]
-    fitting = [name for name, most in _LINE_SEARCHES.items() if traits.parameters <= most]
+    small = [name for name, most in _LINE_SEARCHES.items() if traits.parameters <= most]
     if traits.is_deterministic or traits.seems_deterministic:
-        return [*names, *(fitting or ["lbfgs"] * traits.is_convex)]
+        return [*names, *(small or ["lbfgs"] * traits.is_convex)]
     if traits.is_convex:
-        return [*names, *["fan_armijo"] * ("fan_armijo" in fitting), "lbfgs"]
+        return [*names, *["fan_armijo"] * ("fan_armijo" in small), "lbfgs"]
     return names
 
 
-def _fitting(composer: Composer, given: list[str], choices: Sequence[Sequence[str]]) -> list[str]:
+def fitting(composer: Composer, given: list[str], choices: Sequence[Sequence[str]]) -> list[str]:
     """Without the optimizer's keys that belong to other optimizers only."""
 
     def belongs_elsewhere(key: str) -> bool:

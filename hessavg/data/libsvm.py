@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from hessavg.data.downloads import Folders, Remote, fetch, find_file
-from hessavg.data.text import read_lines
+from hessavg.data.text import as_table, read_lines
 from hessavg.errors import InputError
 
 _SITE = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary"
@@ -90,7 +90,7 @@ def source_of(value: float, names: list[str], folders: Folders) -> str | None:
 def read(path: Path, test_path: Path | None = None) -> tuple[Labelled, Labelled | None]:
     """Reads a training and a test file into the same columns. The larger label becomes +1."""
     paths = [path] if test_path is None else [path, test_path]
-    parts = [_parse(p) for p in paths]
+    parts = [_parse(p, _data_lines(p)) for p in paths]
     classes = np.unique(parts[0].labels)
     if len(classes) != 2:
         shown = ", ".join(f"{c:g}" for c in classes[:5]) + (", ..." if len(classes) > 5 else "")
@@ -98,10 +98,11 @@ def read(path: Path, test_path: Path | None = None) -> tuple[Labelled, Labelled 
         if len(classes) > 2:
             third = np.sort(np.unique(parts[0].labels, return_index=True)[1])[2]
             where = f"; the third first stands on line {_line_of(path, third)}"
-        raise InputError(
-            f"{path} has {len(classes)} class{'es' if len(classes) > 1 else ''} ({shown}){where}. "
-            "Logistic regression needs exactly two classes."
+        what = (
+            f"has {len(classes)} class{'es' if len(classes) > 1 else ''} ({shown}){where}. "
+            "Logistic regression needs exactly two classes"
         )
+        raise as_table(path, what, True) if len(classes) > 2 else InputError(f"{path} {what}.")
     if test_path and (unknown := np.flatnonzero(~np.isin(parts[1].labels, classes))).size:
         raise InputError(
             f"{test_path}, line {_line_of(test_path, unknown[0])}: the label "
@@ -119,8 +120,16 @@ def read(path: Path, test_path: Path | None = None) -> tuple[Labelled, Labelled 
     return aligned(parts[0]), aligned(parts[1]) if test_path else None
 
 
-def _parse(path: Path) -> Labelled:
+def read_with_any_labels(path: Path) -> tuple[sparse.csr_array, list[str], np.ndarray]:
+    """The features, the labels as they are written, and the number of each row's line."""
     lines = _data_lines(path)
+    labels = [line.split(maxsplit=1)[0] for line in lines.values()]
+    pairs = zip(lines.items(), labels, strict=True)
+    unlabelled = {number: "0" + line.removeprefix(label) for (number, line), label in pairs}
+    return _parse(path, unlabelled).features, labels, np.array(list(lines))
+
+
+def _parse(path: Path, lines: dict[int, str]) -> Labelled:
     if not lines:
         raise InputError(f"{path} is empty. Each line should read: label index:value ...")
     _refuse_table(path, list(lines.values())[:5])
@@ -143,11 +152,9 @@ def _parse(path: Path) -> Labelled:
 def _refuse_table(path: Path, head: list[str]) -> None:
     has_pairs = any(re.search(r"\s\d+:", line) for line in head)
     if not has_pairs and all(re.search(r"[,;\s]", line) for line in head):
-        raise InputError(
-            f"{path}, from line 1, looks like a CSV file or another table, not like LIBSVM's "
-            "'label index:value ...'. Convert it: read it with pandas.read_csv, and call "
-            "sklearn.datasets.dump_svmlight_file(features, labels, 'data.svm')."
-        )
+        raise as_table(path, "looks like a CSV file or another table, from line 1")
+    if has_pairs and all(re.match(r"[^\W\d]\S*\s+\d+:", line) for line in head):
+        raise as_table(path, "has labels that are no numbers, from line 1", has_target=True)
 
 
 def _data_lines(path: Path) -> dict[int, str]:

@@ -115,6 +115,10 @@ class Problem(abc.ABC):
         """The arrays whose content goes into the hash of a run."""
         return [np.asarray(leaf) for leaf in jax.tree.leaves((self.train, self.test))]
 
+    def attachments(self) -> dict[str, Any]:
+        """What is needed to use the weights. Each is stored beside them, as `<name>.json`."""
+        return {}
+
     def source_of(self, value: float) -> str | None:
         """The file and the line from which a value of the data came, for a message."""
         return None

@@ -8,11 +8,12 @@ from hessavg.data.libsvm import Labelled
 _DENSE_SOLVE_FEATURES = 500
 
 
-def solve_definite(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
+def solve_definite(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Beside huge columns that are nearly equal, rounding loses the penalty that parts them."""
     scale = 1 / np.sqrt(np.diag(matrix))
     lift = len(matrix) * np.finfo(float).eps * np.eye(len(matrix))
-    return scale * np.linalg.solve(scale[:, None] * matrix * scale + lift, scale * vector)
+    by_row = scale if right.ndim == 1 else scale[:, None]
+    return by_row * np.linalg.solve(scale[:, None] * matrix * scale + lift, by_row * right)
 
 
 class LogisticLoss:

@@ -12,6 +12,7 @@ import numpy as np
 
 from hessavg import console
 from hessavg.errors import describe
+from hessavg.files import write_json
 from hessavg.problems.inspection import maximized
 from hessavg.store.provenance import code_provenance
 from hessavg.store.runs import Row, RunFolder, final_and_best, validation_name
@@ -115,6 +116,8 @@ def _finish(job: Job, trainer: Trainer) -> None:
         save_weights(
             job.folder.path, [(list(map(_key, path)), np.asarray(x)) for path, x in leaves]
         )
+        for name, content in job.task.problem.attachments().items():
+            write_json(job.folder.path / f"{name}.json", content)
     # Rewritten whole and synced, so that a summary never vouches for rows that a crash lost.
     job.folder.write_rows(trainer.position.history)
     job.folder.finish(_summary(job, trainer, trainer.status))

@@ -94,7 +94,7 @@ def test_the_reader_agrees_with_scikit_learns(tmp_path):
     [
         (b"1 1:1\n-1 2000000000:1\n", "line 2: the feature index 2000000000 exceeds the limit"),
         (b"1 1:1\n-1 " + b"9" * 30 + b":1\n", "exceeds the limit"),
-        (b"label,a,b\n1,0.5,2\n0,1,1\n", "looks like a CSV.*dump_svmlight_file"),
+        (b"label,a,b\n1,0.5,2\n0,1,1\n", "looks like a CSV.*problem=table problem.dataset="),
         (b"1;0,5;2\n0;1;1\n", "looks like a CSV"),
         (b"1\t0.5\t2\n0\t1\t1\n", "looks like a CSV"),
         (b"PK\x03\x04\x14\x00", "is a zip archive.*Unpack"),

@@ -8,9 +8,7 @@ from scipy import stats
 
 import hessavg
 from hessavg.cli import compare as command
-from hessavg.config.search import Range
 from hessavg.store.comparisons import read_comparison
-from hessavg.study.comparison.tuner import Tuner
 from tests.support import EXAMPLES, FIXTURES, finish, start, summary, wait_until
 
 
@@ -43,18 +41,20 @@ def test_the_leaderboard_follows_from_the_runs_and_its_commands_rerun_them(
         if len(trials):
             best = trials.loc[trials["objective"].idxmin(), "optimizer.learning_rate"]
             assert set(fresh["optimizer.learning_rate"]) == {best}
-        values[name] = fresh["suboptimality"].to_numpy()
-        interval = stats.ttest_1samp(values[name], 0).confidence_interval()
+        values[name] = np.log(fresh["suboptimality"].to_numpy())
+        interval = np.exp(stats.ttest_1samp(values[name], 0).confidence_interval())
         assert board.loc[name, ["low", "high"]].tolist() == pytest.approx(list(interval))
     for name in board.index[1:]:
-        separates = stats.ttest_rel(values[name], values[board.index[0]]).pvalue < 0.05
-        assert board.loc[name, "verdict"] == ("behind" if separates else "undecided")
+        ratio = np.exp(np.mean(values[name] - values[board.index[0]]))
+        assert board.loc[name, "ratio"] == pytest.approx(ratio)
+        assert (board.loc[name, "verdict"] == "behind") >= (board.loc[name, "ratio_low"] > 1)
     assert board.loc["dan", "command"] in compare.output
     assert train(*shlex.split(board.loc["dan", "command"])[1:]).output.count("reused") == 3
     page = (compare.folder / "report.html").read_text()
     assert (
-        page.index("On breast_cancer")
+        page.index("E.E.C.")
         < page.index("<img")
+        < page.index("On breast_cancer")
         < page.index("<table")
         < page.index("Sensitivity")
     )
@@ -75,7 +75,7 @@ def test_the_tuner_finds_the_known_best_step_size_and_flags_an_edge(compare):
     assert 0.2 / 10 ** (4 / 32) < float(row.settings.partition("=")[2]) < 2 / 9
     assert not row.at_boundary
     assert None in [
-        trial.value for trial in read_comparison(compare.folder)["bowl"].entries[0].trials
+        trial.value for trial in read_comparison(compare.folder)["bowl"].methods[0].trials
     ]
     narrow = ["optimizer=sgd", "trials=4", "optimizer.search.space.learning_rate.high=0.1"]
     assert compare(*run, *narrow)["at_boundary"].all()
@@ -124,7 +124,7 @@ def test_ones_own_problem_and_space(compare, tmp_path):
         summary(run)["final"]["validation_accuracy"]
         for run in tmp_path.glob("results/runs/*seed0*")
     ]
-    (entry,) = read_comparison(compare.folder)["digits"].entries
+    (entry,) = read_comparison(compare.folder)["digits"].methods
     assert [t.value for t in entry.trials if t.settings == entry.settings] == [max(trials)]
     assert list(entry.settings) == ["learning_rate", "b1"]
 
@@ -146,7 +146,7 @@ def test_after_a_kill_the_rerun_gives_the_same_leaderboard(compare, tmp_path):
     finish(process, -signal.SIGKILL)  # which also waits for the workers
     boards = (compare(*run, results=name) for name in ("killed", "whole"))
     pd.testing.assert_frame_equal(
-        *(b.drop(columns=["seconds_to_target", "command"]) for b in boards)
+        *(b.drop(columns=["seconds_to_target", "seconds", "command"]) for b in boards)
     )
 
 
@@ -155,14 +155,14 @@ def test_a_plan_trains_nothing_and_the_suite_says_what_it_left_out(compare, tmp_
     compare("--plan")
     assert "cifar10_small" in compare.output
     compare("--plan", "problem=logreg", "optimizer=sgd,lbfgs", "budget=2")
-    assert "At most 18 runs: about" in compare.output
+    assert "At most 34 runs: about" in compare.output
     assert not list(tmp_path.glob("results/runs/*"))
     small = ["optimizer=sgd", "budget=2", "trials=2", "seeds=2", "widen=0"]
     board = compare(*small, "--only", "mushrooms", "--only", "breast_cancer_raw")
     assert board["problem"].tolist() == ["breast_cancer_raw"]
     page = (compare.folder / "report.html").read_text()
     assert "mushrooms was left out" in page
-    assert "Not run yet: ijcnn1, pde_l2" in page
+    assert "Not run yet: poisson" in page
     assert str(tmp_path) not in board["command"][0]
 
 
@@ -182,11 +182,3 @@ def test_bad_input_is_named_before_any_run(compare, tmp_path, arguments, message
     with pytest.raises(SystemExit, match=message):
         compare("problem=logreg", *arguments.split())
     assert not list(tmp_path.glob("results/runs/*"))
-
-
-def test_each_setting_is_tried_once_in_each_eighth_of_its_range():
-    space = {"a": Range(low=1e-8, high=1.0), "b": Range(low=0.9, high=1 - 1e-9, scale="decay")}
-    tuner = Tuner(space, 8)
-    tried = pd.DataFrame(map(tuner.settings, tuner.first_round()))
-    np.testing.assert_allclose(np.sort(np.log10(tried["a"])), np.arange(8) - 7.5, atol=0.01)
-    np.testing.assert_allclose(np.sort(np.log10(1 - tried["b"])), np.arange(8) - 8.5, atol=0.01)

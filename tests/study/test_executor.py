@@ -10,8 +10,8 @@ import pytest
 from hessavg import machine
 from hessavg.config.command import Command
 from hessavg.config.compose import Composer
-from hessavg.study.execution import workers
 from hessavg.study.execution.executor import Executor
+from hessavg.study.execution.placement import Placement
 from tests.support import FIXTURES, finish, metrics, start, summary, wait_until
 
 SWEEP = ("-m", "problem=stateful", "optimizer=dan,adam", "epochs=3", *FIXTURES)
@@ -81,10 +81,10 @@ def test_a_worker_that_is_killed_fails_its_own_run_only(train):
 
 def test_each_worker_gets_its_own_gpu_and_cores(gpus):
     gpus(usable=True)
-    shares = [workers.allotment(slot, 3) for slot in range(3)]
+    shares = [Placement(3).allotment(slot) for slot in range(3)]
     assert [environment["CUDA_VISIBLE_DEVICES"] for environment, _ in shares] == ["3", "5", "6"]
     assert {core for _, cores in shares for core in cores} == os.sched_getaffinity(0)
-    assert workers.allotment(0, 4)[0]["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false"
+    assert Placement(4).allotment(0)[0]["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false"
 
 
 def test_gpus_that_jax_cannot_use_size_no_pool_and_the_user_is_told(gpus, capsys):

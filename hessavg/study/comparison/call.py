@@ -45,6 +45,8 @@ def run_comparison(
         for problem, traits, methods in ready:
             runs = run_stages(problem, methods, traits.is_convex, executor)
             record = record_of(problem, runs, traits.is_convex, portable=spec.is_suite)
+            for method in [] if spec.has_commands else record.methods:
+                method.command = ""
             faults += [f"{own.label}: {own.fault}" for own in record.methods if own.fault]
             # Read again, since another command may be at work on the other problems.
             newest = read_comparison(spec.folder) | {problem.name: record}
@@ -90,8 +92,8 @@ def _check_started_once(problem: ProblemSpec) -> None:
 def _methods(problem: ProblemSpec, traits: Traits) -> list[Method]:
     """Each is checked before any of them runs."""
     methods = [
-        dataclasses.replace(method, label=problem.labels.get(method.label, method.label))
-        for composer in problem.composers
+        dataclasses.replace(method, label=label or method.label)
+        for label, composer in problem.composers.items()
         for method in methods_of(composer, problem.job, traits)
     ]
     for method in methods:

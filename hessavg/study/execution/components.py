@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hessavg.config import objects
 from hessavg.config.spec import Component, RunSpec
 from hessavg.config.targets import accepted, make_importable
 from hessavg.data.downloads import Folders
@@ -43,6 +44,11 @@ def load_problem(spec: RunSpec) -> LoadedProblem:
     return _load_problem(spec.problem, spec.folders, spec.precision, spec.deterministic)
 
 
+def forget_problems() -> None:
+    _load_problem.cache_clear()
+    _hold_out.cache_clear()
+
+
 @functools.lru_cache(maxsize=2)
 def _load_problem(
     component: Component, folders: Folders, precision: str, deterministic: bool | None
@@ -76,7 +82,7 @@ def code_fingerprint(spec: RunSpec) -> str:
     """Covers the files of a user's own problem and optimizer, so that an edit makes a new run."""
     sources = []
     for component in (spec.problem, spec.optimizer):
-        if not component.is_packaged:
+        if not (component.is_packaged or objects.is_object(component.target_path)):
             with contextlib.suppress(TypeError, OSError):  # it has no source file
                 path = Path(inspect.getfile(component.target))
                 sources.append(np.frombuffer(path.read_bytes(), np.uint8))

@@ -1,0 +1,14 @@
+_target_: hessavg.problems.table.Table
+dataset: null  # CSV, TSV, Parquet, .npz or LIBSVM
+target: null  # the column to predict
+task: null  # classification or regression; null: as the target suggests
+drop: null  # columns to leave out, as in [name,date]
+standardize: true
+hidden: null  # a linear model; or a network's layers, as in [64,64]
+test_dataset: null
+n_train: null
+n_test: null
+
+recipe:
+  epochs: 100
+  learning_rate: {dan: 0.03, dan2: 0.03, adahessian: 0.03, fan: 0.03, newton: 0.003, adam: 0.01, sgd: 0.1}

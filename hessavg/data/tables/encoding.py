@@ -1,0 +1,119 @@
+"""From the inputs of a sheet to features, by what the training rows show."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
+
+from hessavg.data.tables.sheet import Sheet
+
+MOST_CATEGORIES = 100  # of a column; its rarer texts get no feature
+
+_FEW_CATEGORIES = 10
+_CELLS_AT_ONCE = 2**22
+_DENSE_CELLS = 2**25
+
+
+@dataclasses.dataclass(frozen=True)
+class Encoding:
+    """The features are the `numbers`, and then one for each of the `categories` of each text.
+
+    Attributes:
+        fills: What stands for an empty cell: the mean.
+        shifts, scales: A feature is `(cell − shift) / scale`.
+        categories: By column. The empty text stands for an empty cell.
+        unique: The text columns that are left out, as they hardly repeat.
+        is_sparse: Whether the features are many, and mostly zero.
+    """
+
+    numbers: list[str]
+    fills: np.ndarray
+    shifts: np.ndarray
+    scales: np.ndarray
+    categories: dict[str, list[str]]
+    unique: list[str]
+    is_sparse: bool
+
+    @classmethod
+    def fit(cls, sheet: Sheet, inputs: Sequence[str], rows: np.ndarray, standardize: bool) -> Self:
+        numbers = [name for name in inputs if name not in sheet.texts]
+        # Shifted, sparse features would be dense. The intercept makes up for that.
+        is_dense = isinstance(sheet.numbers, np.ndarray)
+        means, scales = np.zeros(len(numbers)), np.ones(len(numbers))
+        if numbers:
+            scaler = StandardScaler(with_mean=is_dense)
+            with np.errstate(all="ignore"):  # a column may be empty in these rows
+                for _, block in _blocks(sheet, numbers, rows):
+                    scaler.partial_fit(block)
+            means, scales = np.nan_to_num(scaler.mean_), np.nan_to_num(scaler.scale_, nan=1)
+        categories, unique = {}, []
+        for name in (name for name in inputs if name in sheet.texts):
+            counts = pd.Series(_with_empty(sheet.texts[name][rows])).value_counts().sort_index()
+            counts = counts[counts > 0].sort_values(ascending=False, kind="stable")
+            filled = counts.drop("", errors="ignore")
+            if len(filled) > max(filled.sum() / 2, min(_FEW_CATEGORIES, filled.sum() - 1)):
+                unique.append(name)
+            else:
+                categories[name] = sorted(counts.index[:MOST_CATEGORIES])
+        shifts = means * (standardize and is_dense)
+        width = len(numbers) + sum(map(len, categories.values()))
+        is_sparse = not is_dense or (len(rows) * width > _DENSE_CELLS and width > 2 * len(inputs))
+        return cls(numbers, means, shifts, scales**standardize, categories, unique, is_sparse)
+
+    @property
+    def width(self) -> int:
+        return len(self.numbers) + sum(map(len, self.categories.values()))
+
+    def features(self, sheet: Sheet, rows: np.ndarray) -> Any:
+        """In float64, and if `is_sparse` as a CSR array."""
+        blocks = (
+            (span, [self._scaled(block), *self._one_hot(sheet, rows[span])])
+            for span, block in _blocks(sheet, self.numbers, rows)
+        )
+        if self.is_sparse:
+            stacked = [sparse.hstack(list(map(sparse.csr_array, parts))) for _, parts in blocks]
+            return sparse.vstack(stacked, "csr")
+        features = np.empty((len(rows), self.width))
+        for span, (numbers, *texts) in blocks:
+            features[span] = np.hstack([numbers, *(text.toarray() for text in texts)])
+        return features
+
+    def as_json(self) -> dict[str, Any]:
+        numbers = zip(self.numbers, self.fills, self.shifts, self.scales, strict=True)
+        keys = "column", "fill", "shift", "scale"
+        return {
+            "numbers": [dict(zip(keys, column, strict=True)) for column in numbers],
+            "texts": [{"column": k, "categories": v} for k, v in self.categories.items()],
+        }
+
+    def _scaled(self, block: Any) -> Any:
+        if sparse.issparse(block) and self.is_sparse:
+            return block @ sparse.diags_array(1 / self.scales)
+        block = block.toarray() if sparse.issparse(block) else block
+        return (np.where(np.isnan(block), self.fills, block) - self.shifts) / self.scales
+
+    def _one_hot(self, sheet: Sheet, rows: np.ndarray) -> Iterator[Any]:
+        for name, known in self.categories.items():
+            codes = _with_empty(sheet.texts[name][rows]).set_categories(known).codes[:, None]
+            encoder = OneHotEncoder(handle_unknown="ignore").fit(np.arange(len(known))[:, None])
+            yield encoder.transform(codes)
+
+
+def _with_empty(column: pd.Categorical) -> pd.Categorical:
+    return column.add_categories("").fillna("")
+
+
+def _blocks(sheet: Sheet, names: Sequence[str], rows: np.ndarray) -> Iterator[tuple[slice, Any]]:
+    """These cells, some rows at a time. A column that the sheet lacks is zero."""
+    places = np.array([sheet.places.get(name, -1) for name in names], int)
+    is_dense = isinstance(sheet.numbers, np.ndarray)
+    height = max(1, _CELLS_AT_ONCE // max(len(sheet.names), len(names))) if is_dense else len(rows)
+    for start in range(0, len(rows), height):
+        block = sheet.numbers[rows[start : start + height]][:, places]
+        if (places < 0).any():
+            block = np.where(places < 0, 0, block) if is_dense else block * (places >= 0)
+        yield slice(start, start + height), block

@@ -1,0 +1,104 @@
+"""Tells a file's format from its content, and reads those that are not delimited text."""
+
+import contextlib
+import re
+import zipfile
+from collections.abc import Collection, Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from hessavg.data import libsvm, text
+from hessavg.data.tables import delimited, sheet
+from hessavg.data.tables.sheet import Sheet
+from hessavg.errors import InputError
+
+_PAIRS = re.compile(r"[^\s:]+(\s+(qid|\d+):[^\s:,;]+)+")
+_DENSE_CELLS = 2**25
+
+
+def read(path: Path, target: str | None, as_text: Collection[str] = ()) -> Sheet:
+    with path.open("rb") as file:
+        magic = file.read(4)
+    if magic == b"PAR1":
+        return _parquet(path, as_text)
+    if zipfile.is_zipfile(path) and magic.startswith(b"PK"):
+        with _damage_explained(path), zipfile.ZipFile(path) as archive:
+            if any(name.endswith(".npy") for name in archive.namelist()):
+                return _arrays(path)
+    with text.opened(path, errors="replace") as file:
+        head = [line.partition("#")[0].strip() for line in file.readlines(2**16)]
+    pairs = [bool(_PAIRS.fullmatch(line)) for line in head if len(line.split()) > 1 or "," in line]
+    if pairs and pairs[0] and 2 * sum(pairs) > len(pairs):
+        return _libsvm(path)
+    return delimited.read(path, target, as_text)
+
+
+@contextlib.contextmanager
+def _damage_explained(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (ValueError, OSError, EOFError, zipfile.BadZipFile) as error:
+        if "allow_pickle" in str(error):
+            raise InputError(
+                f"{path} holds Python objects, which are never unpickled. Save x as numbers, and y "
+                "as numbers or with y.astype(str)."
+            ) from None
+        raise InputError(f"{path} is cut off or damaged ({error}). Save it again.") from error
+
+
+def _parquet(path: Path, as_text: Collection[str]) -> Sheet:
+    from pyarrow import parquet
+
+    with _damage_explained(path):
+        about = parquet.read_metadata(path)
+        sheet.check_size(path, about.num_rows, about.num_columns)
+        frame = pd.read_parquet(path)
+    if all(frame.index.names):
+        frame = frame.reset_index(allow_duplicates=True)
+    names = sheet.distinct_names(frame.columns)
+    found = Sheet(path, names, np.full(frame.shape, np.nan), decimal=".")
+    for name, (_, column) in zip(names, frame.items(), strict=True):
+        if column.dtype.kind in "iuf" and name not in as_text:
+            found.column(name)[:] = column.to_numpy(float, na_value=np.nan)
+        else:
+            found.texts[name] = sheet.as_categories(column.astype(str).where(column.notna()))
+    return found
+
+
+def _arrays(path: Path) -> Sheet:
+    with np.load(path, allow_pickle=False) as arrays:
+        keys = {key.lower(): key for key in arrays}
+        if not {"x", "y"} <= keys.keys():
+            raise InputError(
+                f"{path} holds {sheet.listed(list(arrays))}. It needs the rows as x and their "
+                "targets as y: np.savez(path, x=..., y=...)."
+            )
+        x, y = arrays[keys["x"]], arrays[keys["y"]]
+    if x.dtype.kind not in "biuf" or not x.ndim or not x.size or y.size != len(x):
+        raise InputError(
+            f"{path} has x of {x.dtype} and shape {x.shape}, and y of shape {y.shape}. x needs "
+            "real numbers, and y one number or label for each row of x."
+        )
+    x, y = x.reshape(len(x), -1), y.reshape(-1)
+    sheet.check_size(path, *x.shape)
+    is_numeric = y.dtype.kind in "iuf"
+    numbers = np.column_stack([x, y.astype(float) if is_numeric else np.full(len(y), np.nan)])
+    texts = {} if is_numeric else {"y": sheet.as_categories(pd.Series(y.astype(str)))}
+    names = [*(f"x{place}" for place in range(x.shape[1])), "y"]
+    return Sheet(path, names, numbers, texts, decimal=".", own_target="y")
+
+
+def _libsvm(path: Path) -> Sheet:
+    """A column is named after its index."""
+    x, labels, lines = libsvm.read_with_any_labels(path)
+    indices = np.unique(x.indices)
+    sheet.check_size(path, x.shape[0], 1)
+    x = sparse.hstack([x[:, indices], sparse.csr_array((x.shape[0], 1))], "csr")
+    is_dense = x.shape[0] * x.shape[1] <= max(_DENSE_CELLS, 2 * x.nnz)
+    names, texts = [*map(str, indices), "label"], {"label": sheet.as_categories(pd.Series(labels))}
+    return Sheet(path, names, x.toarray() if is_dense else x, texts, lines, ".", "label")
