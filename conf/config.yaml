@@ -21,6 +21,7 @@ schedule:
   shape: null  # linear or cosine decay to zero, in place of the milestones
   warmup: null  # the fraction of the run spent rising from zero
 precision: ${oc.select:problem.recipe.precision,float32}
+matmul_precision: null  # of float32 on a GPU: highest, or null for TF32
 micro_batch_size: ${oc.select:problem.recipe.micro_batch_size,512}
 divergence_factor: 1.0e+4
 

@@ -30,7 +30,7 @@ burgers:
 burgers_wide:
   description: A physics-informed network of 8,577 parameters for Burgers' equation, on 2,048 points.
   reduced: true
-  overrides: [*pinn, *points, *pairs, *burgers, "problem.hidden=[64,64,64]", budget=1000, "optimizer=lan,ssbroyden,lbfgs,soap,adamw"]
+  overrides: [*pinn, *points, *pairs, *burgers, "problem.hidden=[64,64,64]", budget=1000, "optimizer=lan,ssbroyden,lbfgs,soap"]
   effort: *network_effort
   seconds_per_run: 40
 
@@ -87,6 +87,6 @@ pde_h1:
 cifar10_small:
   description: The small ResNet on a subset of CIFAR-10, with 2,250 training, 250 validation and 1,000 test images.
   reduced: true
-  overrides: [problem=cifar10, problem.model=small, problem.n_train=2500, problem.n_test=1000, budget=3, *validation, "optimizer=muon,adamw,dan"]
+  overrides: [problem=cifar10, problem.model=small, problem.n_train=2500, problem.n_test=1000, budget=2, *validation, "optimizer=muon,adamw,dan"]
   effort: *network_effort
-  seconds_per_run: 25
+  seconds_per_run: 17

@@ -27,7 +27,7 @@ def memory_bytes() -> int:
 @functools.cache
 def gpus() -> list[str]:
     """The NVIDIA GPUs that JAX will use."""
-    if os.environ.get("JAX_PLATFORMS") == "cpu" or not (listed := _listed_gpus()):
+    if os.environ.get("JAX_PLATFORMS") == "cpu" or not (listed := listed_gpus()):
         return []
     if importlib.util.find_spec("jax_plugins") is None:
         console.warn(
@@ -38,7 +38,8 @@ def gpus() -> list[str]:
     return listed
 
 
-def _listed_gpus() -> list[str]:
+def listed_gpus() -> list[str]:
+    """Those that this process may use, whether or not JAX can."""
     if (visible := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
         return [gpu for gpu in visible.split(",") if gpu not in ("", "-1")]
     if not shutil.which("nvidia-smi"):

@@ -52,8 +52,16 @@ class Method:
         return self.composer.spec([*overrides, f"marks={marks}"] if marks else overrides)
 
     def defaults(self) -> dict[str, float]:
-        """The values that the tuned settings have in the optimizer's file."""
+        """The values that the tuned settings have in the optimizer's file.
+
+        A weight decay below its range starts at 0, since any within it can spoil a long run.
+        """
         numbers = self.spec({}, 0).optimizer.numbers()
+        for name, span in self.space.items():
+            if name.endswith("weight_decay") and numbers.get(name, 0) < span.low:
+                numbers[name] = 0.0
+            elif not numbers.get(name):
+                numbers.pop(name, None)
         return {name: numbers[name] for name in self.space if name in numbers}
 
     def command(self, settings: Mapping[str, float], seeds: Sequence[int], portable: bool) -> str:

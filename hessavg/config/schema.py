@@ -57,6 +57,7 @@ class Config(Section):
     deterministic: bool | None = None
     schedule: Schedule
     precision: Literal["float32", "float64"]
+    matmul_precision: Literal["default", "high", "highest"] | None = None
     micro_batch_size: PositiveInt
     divergence_factor: Annotated[float, Field(ge=1)]
     devices: PositiveInt | Literal["all"]

@@ -45,8 +45,13 @@ class Range(Section):
     def width(self) -> float:
         return abs(self._scaled(self.high) - self._scaled(self.low))
 
+    def is_off(self, value: float) -> bool:
+        return value == 0 and self.scale == "log"
+
     def place_of(self, value: float) -> float:
-        """Where `value` lies: at 0 for `low`, and at 1 for `high`."""
+        """Where `value` lies: at 0 for `low`, and at 1 for `high`. On a log scale, 0 lies at −1."""
+        if self.is_off(value):
+            return -1.0
         low, high = self._scaled(self.low), self._scaled(self.high)
         return (self._scaled(value) - low) / (high - low)
 

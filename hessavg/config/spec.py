@@ -101,6 +101,7 @@ class RunSpec:
     method_name: str
     settings_key: str
     config: Mapping[str, Any] = dataclasses.field(compare=False, repr=False)
+    is_trial: bool = False
 
     @classmethod
     def of(cls, checked: Checked, import_folders: tuple[str, ...]) -> Self:
@@ -118,6 +119,7 @@ class RunSpec:
             decay_factor=schedule.factor,
             micro_batch_size=config.micro_batch_size,
             divergence_factor=config.divergence_factor,
+            matmul_precision=config.matmul_precision,
         )
         data_dir = _absolute(config.data_dir) if config.data_dir else None
         return cls(

@@ -23,8 +23,10 @@ _covered = contextvars.ContextVar("covered", default=False)
 
 def needs_fast_convolutions(loss: Callable[..., Any], *args: Any) -> bool:
     """Whether derivatives of `loss(*args)` would gain from `with_fast_convolutions`."""
-    if jax.default_backend() != "cpu" or _covered.get():
-        return False
+    return jax.default_backend() == "cpu" and not _covered.get() and convolves(loss, *args)
+
+
+def convolves(loss: Callable[..., Any], *args: Any) -> bool:
     return "conv_general_dilated" in str(jax.make_jaxpr(loss)(*args))
 
 

@@ -1,7 +1,9 @@
 """Matrix-free curvature: Hessian products, and the diagonals and matrices made from them."""
 
+import contextlib
+import contextvars
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -14,6 +16,8 @@ PyTree = Any
 ValueFn = Callable[[PyTree], jax.Array]
 
 _WORD = 32  # random bits in a uint32
+
+_may_stack = contextvars.ContextVar("may_stack", default=True)
 
 
 def wide_dtype(x: Any) -> jnp.dtype:
@@ -103,7 +107,7 @@ def hessian_products(
     """`Hv` for each row `v` of `vectors`, in the order of `ravel_pytree(params)`."""
     flat, unravel = ravel_pytree(params)
     product = hessian_operator(lambda w: value_fn(unravel(w)), flat)
-    vectors, chunk = vectors.astype(flat.dtype), chunk or default_chunk(flat.size)
+    vectors, chunk = vectors.astype(flat.dtype), _chunk(chunk, flat.size)
     if chunk >= len(vectors):
         rows = jax.vmap(product)(vectors)
     else:
@@ -137,10 +141,27 @@ def _sum_over_probes(
 
     if not isinstance(count, int):  # traced, under `optax.inject_hyperparams`
         return loop(count, 1)
-    width = min(count, chunk or default_chunk(optax.tree.size(params)))
+    width = min(count, _chunk(chunk, optax.tree.size(params)))
     chunks, rest = divmod(count, width)
     total = terms(0, width) if chunks == 1 else loop(chunks, width)
     return optax.tree.add(total, terms(count - rest, rest)) if rest else total
+
+
+@contextlib.contextmanager
+def probes_in_turn() -> Iterator[None]:
+    """For tracing a loss that convolves a batch which is split over devices.
+
+    `vmap` would fold the probes into the batch's axis, and every device would gather all rows.
+    """
+    token = _may_stack.set(False)
+    try:
+        yield
+    finally:
+        _may_stack.reset(token)
+
+
+def _chunk(wanted: int | None, parameters: int) -> int:
+    return wanted or default_chunk(parameters) if _may_stack.get() else 1
 
 
 def default_chunk(parameters: int) -> int:

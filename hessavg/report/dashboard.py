@@ -9,50 +9,59 @@ from wandb_workspaces import workspaces
 
 from hessavg.errors import InputError
 from hessavg.files import read_json, write_json
+from hessavg.store.labels import SUPERSEDED, TRIALS, problem_label
 from hessavg.store.runs import ended_runs
 
 FORMAT = 1
 
 _AXES = {"eec": "E.E.C.", "epoch": "epochs", "seconds": "seconds"}
+_LEAST_SHOWN = 200  # groups; W&B would show the newest ten, whichever problem they belong to
 _LOGARITHMIC = ("suboptimality", "rel_error", "jacobian_rel_error", "batch_size")
 
 
 def build(results_dir: Path, entity: str, project: str) -> workspaces.Workspace:
-    """Panels are made only for metrics that the folder's runs log."""
-    summaries = [summary for _, summary in ended_runs(results_dir) if summary["final"]]
-    if not summaries:
+    """A section for each problem of the folder's runs, with the metrics that they log."""
+    metrics: dict[str, dict[str, None]] = {}
+    runs = [(folder, summary) for folder, summary in ended_runs(results_dir) if summary["final"]]
+    if not runs:
         raise InputError(f"{results_dir} holds no runs. Name the results_dir of hessavg-train.")
-    names = [s["headline"] for s in summaries] + [name for s in summaries for name in s["final"]]
+    for folder, summary in runs:
+        label = problem_label(folder.config(), summary["provenance"]["data_fingerprint"])
+        names = [summary["headline"], *summary["final"], "batch_size"]
+        metrics.setdefault(label, {}).update(dict.fromkeys(names))
+    most = max(len(runs), _LEAST_SHOWN)
 
-    def plot(metric: str, axis: str) -> panels.LinePlot:
+    def plot(section: str, metric: str, axis: str = "eec") -> panels.LinePlot:
         return panels.LinePlot(
-            title=metric,
+            title=f"{section}: {metric}" if section.startswith(TRIALS) else metric,
             x=axis,
-            y=[metric],
+            y=[f"{section}/{metric}" if section else metric],
             title_x=_AXES[axis],
             log_y=metric in _LOGARITHMIC,
-            groupby_aggfunc="mean",
+            groupby_aggfunc="median" if section.startswith(TRIALS) else "mean",
             groupby_rangefunc="minmax",
+            max_runs_to_show=most,
         )
 
-    sections = [
-        workspaces.Section(
-            name=f"Against {label}",
-            panels=[plot(metric, axis) for metric in dict.fromkeys([*names, "batch_size"])],
-            is_open=axis == "eec",
-        )
-        for axis, label in _AXES.items()
-    ]
-    results: list[Any] = [
+    plots: dict[str, list[Any]] = {}
+    for label, (headline, *others) in metrics.items():
+        plots[label] = [plot(label, headline, axis) for axis in _AXES]
+        plots[label] += [plot(label, name) for name in others]
+    if (results_dir / "comparisons").exists():
+        plots["Trials"] = [plot(TRIALS + label, next(iter(own))) for label, own in metrics.items()]
+    plots["All runs"] = [plot("", name) for name in {n: 0 for own in metrics.values() for n in own}]
+    plots["Sweeps"] = [
         panels.MediaBrowser(title="figure", media_keys=["figure"]),
         panels.WeavePanelSummaryTable(table_name="table"),
     ]
+    group = workspaces.Metric("Group")
     return workspaces.Workspace(
         entity=entity,
         project=project,
         name="hessavg",
-        sections=[*sections, workspaces.Section(name="Sweeps", panels=results)],
-        runset_settings=workspaces.RunsetSettings(groupby=[workspaces.Metric("Group")]),
+        sections=[workspaces.Section(k, own, is_open=k in metrics) for k, own in plots.items()],
+        settings=workspaces.WorkspaceSettings(max_runs=most),
+        runset_settings=workspaces.RunsetSettings(groupby=[group], filters=[group != SUPERSEDED]),
     )
 
 
@@ -81,4 +90,5 @@ def _in_place_of(address: str, new: workspaces.Workspace) -> workspaces.Workspac
     except ValueError:  # it has been deleted
         return new
     existing.sections, existing.runset_settings = new.sections, new.runset_settings
+    existing.settings = new.settings
     return existing

@@ -22,6 +22,7 @@ DECIDING_KEYS = (
     "epochs",
     "eval_every",
     "precision",
+    "matmul_precision",
     "micro_batch_size",
     "divergence_factor",
     "budget",

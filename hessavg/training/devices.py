@@ -2,7 +2,8 @@
 
 import dataclasses
 import os
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from hessavg import machine
 from hessavg.errors import InputError
 
 PyTree = Any
@@ -61,6 +63,23 @@ class Layout:
         rows = NamedSharding(self.mesh, PartitionSpec("batch"))
         return jax.lax.with_sharding_constraint(tree, rows)
 
+    def map(self, fn: Callable[..., PyTree], indices: jax.Array, *shared: PyTree) -> PyTree:
+        """`fn(index, *shared)` for each index, stacked. Each device takes an equal share of them.
+
+        Left to itself, XLA would gather all rows for the convolutions that `vmap` makes.
+        """
+
+        def own(indices: jax.Array, shared: PyTree) -> PyTree:
+            if len(indices) == 1:  # `vmap` would only turn convolutions into grouped ones
+                return jax.tree.map(lambda x: x[None], fn(indices[0], *shared))
+            return jax.vmap(lambda index: fn(index, *shared))(indices)
+
+        if self.mesh.size == 1:
+            return own(indices, shared)
+        split, whole = PartitionSpec("batch"), PartitionSpec()
+        specs: dict[str, Any] = {"in_specs": (split, whole), "out_specs": split}
+        return jax.shard_map(own, mesh=self.mesh, check_vma=False, **specs)(indices, shared)
+
 
 def join_hosts(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
     """Connects to the other hosts: those given, or else the tasks of the SLURM step, if any."""
@@ -76,15 +95,36 @@ def join_hosts(coordinator: str | None, processes: int | None, process_id: int |
             heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
             coordinator_bind_address=coordinator if private else None,
         )
-    elif (tasks := slurm_tasks()) > 1:
-        # JAX would give each task one GPU, but a task that has its host to itself gets them all.
-        alone = int(os.environ.get("SLURM_STEP_NUM_NODES", "1")) == tasks
-        gpus = range(len(os.environ.get("CUDA_VISIBLE_DEVICES", "0").split(",")))
+    elif slurm_tasks() > 1:
         jax.distributed.initialize(
             cluster_detection_method="slurm",
-            local_device_ids=list(gpus) if alone else None,
+            local_device_ids=None if "JAX_LOCAL_DEVICE_IDS" in os.environ else _gpus_of_task(),
             heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
         )
+
+
+def _gpus_of_task() -> list[int]:
+    """Its share of the GPUs that it sees. JAX would take just the one of the task's number.
+
+    The list is empty if their number is not known, which JAX takes for all.
+    """
+    on_node = int(os.environ.get("SLURM_GPUS_ON_NODE", "0"))
+    seen, tasks = len(machine.listed_gpus()) or on_node, _tasks_on_node()
+    is_bound = {"SLURM_GPUS_PER_TASK", "SLURM_GPU_BIND"} & os.environ.keys() or any(
+        "gpu" in os.environ.get(name, "") for name in ("SLURM_TRES_PER_TASK", "SLURM_TRES_BIND")
+    )
+    if is_bound or seen < max(tasks, on_node):  # SLURM shows the task only its own
+        return list(range(seen))
+    first = int(os.environ.get("SLURM_LOCALID", "0")) * (share := seen // tasks)
+    return list(range(first, first + share))
+
+
+def _tasks_on_node() -> int:
+    """SLURM writes 2(x3),1 for two tasks on each of three nodes, and one on a fourth."""
+    written = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
+    counts = [int(tasks) for tasks, nodes in written for _ in range(int(nodes or 1))]
+    even = -(-slurm_tasks() // int(os.environ.get("SLURM_STEP_NUM_NODES", "1")))
+    return counts[int(os.environ.get("SLURM_NODEID", "0"))] if counts else even
 
 
 def slurm_tasks() -> int:

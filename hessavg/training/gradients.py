@@ -1,7 +1,6 @@
 """The gradient of a batch of any size, and the batch size that the norm test asks for."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -136,17 +135,20 @@ class GradientBatch:
         """The summed loss, and the moments of the gradients, of all whole groups of rows."""
         groups = self.count // group
         chunk = max(1, min(default_chunk(optax.tree.size(params)), self.width // group))
+        chunk += -chunk % self.layout.mesh.size
+        shared = params, state, self.data, self.order, self.start, self.key, self.size
 
-        def group_loss(params: PyTree, index: jax.Array) -> jax.Array:
-            data = self.problem.take_rows(
-                self.data, window(self.order, self.start + index * group, group)
+        def of_group(index: jax.Array, *shared: PyTree) -> tuple[jax.Array, PyTree]:
+            params, state, data, order, start, key, size = shared
+            rows = self.problem.take_rows(data, window(order, start + index * group, group))
+            batch = Batch(rows, jax.random.fold_in(key, index), size)
+            return jax.value_and_grad(lambda p: self.problem.loss(p, state, batch)[0].mean())(
+                params
             )
-            batch = Batch(data, jax.random.fold_in(self.key, index), self.size)
-            return self.problem.loss(params, state, batch)[0].mean()
 
         def of_chunk(number: Any) -> tuple[jax.Array, Moments]:
-            indices = self.layout.split(number * chunk + jnp.arange(chunk))
-            values, grads = _map(lambda i: jax.value_and_grad(group_loss)(params, i), indices)
+            indices = number * chunk + jnp.arange(chunk)
+            values, grads = self.layout.map(of_group, indices, *shared)
             mask = indices < groups
             return jnp.sum(values, where=mask), Moments.of(grads, mask, metric)
 
@@ -156,10 +158,3 @@ class GradientBatch:
 
         zero = optax.tree.zeros_like(jax.eval_shape(of_chunk, 0))
         return lax.fori_loop(0, -(-groups // chunk), add, zero)
-
-
-def _map(fn: Callable[[jax.Array], PyTree], indices: jax.Array) -> PyTree:
-    """`vmap`, except over one index, where it would only turn convolutions into grouped ones."""
-    if len(indices) == 1:
-        return jax.tree.map(lambda x: x[None], fn(indices[0]))
-    return jax.vmap(fn)(indices)

@@ -1,5 +1,6 @@
 """The training loop. It names no problem and no optimizer."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -98,6 +99,23 @@ class Trainer:
 
     def advance(self, max_steps: int) -> Row | None:
         """Takes up to `max_steps` steps. Returns the evaluation, if one fell due."""
+        with self._precision():
+            return self._advance(max_steps)
+
+    def traced(self) -> jax.stages.Traced:
+        """The next steps, to be lowered or compiled for inspection."""
+        program, inputs = self._prepare()
+        counts = np.zeros(len(Counts._fields), np.int32)
+        with self._precision():
+            return compiled_steps(program).trace(self.state, counts, inputs)
+
+    def _precision(self) -> contextlib.AbstractContextManager[Any]:
+        """A line search compares its losses with the step's own, so all need every bit."""
+        task = self.task
+        wanted = "highest" if task.optimizer.searches_line else task.loop.matmul_precision
+        return jax.default_matmul_precision(wanted) if wanted else contextlib.nullcontext()
+
+    def _advance(self, max_steps: int) -> Row | None:
         at = self.position
         if not at.history:
             return self._record()
@@ -112,17 +130,21 @@ class Trainer:
             self.status = "finished"
         return row
 
-    def _take_steps(self, max_steps: int) -> Counts:
+    def _prepare(self) -> tuple[Program, Inputs]:
         at, loop, rule = self.position, self.task.loop, self.task.sampling
         stage = self._course.stage(at)
         at.batch_size = min(rule.size_at(*stage, at.batch_size), self._limit)
         program = self._program(at.batch_size)
-        steps = compiled_steps(program)
-        inputs = self._inputs(
+        return program, self._inputs(
             order=epoch_order(loop.seed, at.epoch, self.rows) if program.shuffles else None,
             decay=np.float64(loop.decay_factor ** milestones_passed(loop.decay_milestones, *stage)),
             meter=self._course.meter(at, program.price),
         )
+
+    def _take_steps(self, max_steps: int) -> Counts:
+        at, rule = self.position, self.task.sampling
+        program, inputs = self._prepare()
+        steps = compiled_steps(program)
         last_epoch = at.epoch + 1 if program.shuffles else self._course.last_epoch(at)
 
         def run(count: int) -> Counts:

@@ -46,6 +46,7 @@ class LoopSettings:
     decay_factor: float
     micro_batch_size: int
     divergence_factor: float
+    matmul_precision: str | None = None
 
     def mark_fractions(self) -> list[float]:
         """The fractions of a budget at which a run is evaluated."""

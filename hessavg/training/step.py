@@ -1,7 +1,7 @@
 """The training step, and the compiled loop that takes many of them."""
 
+import contextlib
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,7 +10,8 @@ import optax
 from jax import lax
 
 from hessavg.optim.averaging import all_finite
-from hessavg.optim.convolutions import needs_fast_convolutions, with_fast_convolutions
+from hessavg.optim.convolutions import convolves, needs_fast_convolutions, with_fast_convolutions
+from hessavg.optim.curvature import probes_in_turn
 from hessavg.problems.base import Batch, PyTree
 from hessavg.sampling.rows import random_rows, window
 from hessavg.sampling.rules import NormTest
@@ -27,7 +28,7 @@ Carry = tuple[TrainState, jax.Array]
 
 
 @functools.lru_cache(maxsize=64)
-def compiled_steps(program: Program) -> Callable[..., Carry]:
+def compiled_steps(program: Program) -> Any:
     """Steps until the last step or epoch, a failed norm test, a refusal, or a loss of NaN or inf.
 
     It may also stop sooner, when the Hessian rows that it drew ahead are used up.
@@ -55,8 +56,11 @@ def compiled_steps(program: Program) -> Callable[..., Carry]:
 
     def steps(state: TrainState, counts: jax.Array, inputs: Inputs) -> Carry:
         batch = _gradient_batch(program, inputs, Counts(*counts))
-        convolves = needs_fast_convolutions(batch.loss, state.params, state.model_state)
-        return (with_fast_convolutions(loop) if convolves else loop)(state, counts, inputs)
+        loss = batch.loss, state.params, state.model_state
+        fitted = with_fast_convolutions(loop) if needs_fast_convolutions(*loss) else loop
+        splits_images = program.layout.mesh.size > 1 and convolves(*loss)
+        with probes_in_turn() if splits_images else contextlib.nullcontext():
+            return fitted(state, counts, inputs)
 
     return compiler.jit(
         steps,

@@ -10,13 +10,14 @@ from typing import Any
 
 from hessavg import console
 from hessavg.files import read_json, write_json, write_text
+from hessavg.store.labels import SUPERSEDED, TRIALS
 from hessavg.store.runs import AXES, Row, RunFolder
 
 FORMAT = 1
 
 _TIMEOUT_SECONDS = 30
 _OUTAGE = ".wandb-is-down"
-_SUPERSEDED = "superseded"
+_COSTS = set(AXES) - {"batch_size"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,17 +26,18 @@ class Destination:
     project: str = "hessavg"
     entity: str | None = None
 
-    def open(self, folder: Path, sweep: Path, **options: Any) -> Any:
+    def open(self, folder: Path, sweep: Path, spare_id: str | None = None, **options: Any) -> Any:
         """A W&B run; an offline one, to be synced later, if the service cannot be had.
 
-        The jobs of a `sweep` wait for a service that is down only once.
+        The id of a deleted run is refused with a time-out, as in an outage, so a `spare_id` is
+        tried next. The jobs of a `sweep` wait for a service that is down only once.
         """
         os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
         import wandb
 
         folder.mkdir(parents=True, exist_ok=True)
 
-        def init(mode: Any) -> Any:
+        def init(mode: Any, **changed: Any) -> Any:
             settings = wandb.Settings(
                 silent=True,
                 console="off",
@@ -51,14 +53,16 @@ class Destination:
                 reinit="create_new",
                 resume="allow" if mode == "online" else None,
                 settings=settings,
-                **options,
+                **options | changed,
             )
 
         if self.mode == "online" and not (sweep / _OUTAGE).exists():
             try:
                 if not wandb.login(prompt=False, verify=False):
                     raise PermissionError("not logged in; run wandb login")
-                return init("online")
+                with contextlib.suppress(*[Exception] * bool(spare_id)):
+                    return init("online")
+                return init("online", id=spare_id)
             except Exception as error:
                 _note_outage(sweep, error)
         return init("offline")
@@ -81,7 +85,11 @@ def _forgiving() -> Iterator[None]:
 
 
 class Tracker:
-    """One W&B run for one stored run. Its id is kept in wandb.json, for resuming."""
+    """One W&B run for one stored run. Its id is kept in wandb.json, for resuming.
+
+    A workspace's panels all draw on the same runs. So each metric is logged again under the name
+    of a `section`, whose panels then show no other runs.
+    """
 
     def __init__(
         self,
@@ -90,9 +98,10 @@ class Tracker:
         sweep: Path,
         config: Mapping[str, Any],
         group: str,
+        section: str,
     ) -> None:
         self._destination, self._folder, self._sweep = destination, folder, sweep
-        self._config, self._group = config, group
+        self._config, self._group, self._section = config, group, section
         self._path = folder.tracking_notes
         self._run: Any = None
 
@@ -118,7 +127,8 @@ class Tracker:
         if self._run is not None:
             run, self._run = self._run, None  # stays None after a fault, so that it warns once
             with _forgiving():
-                run.log(row, step=index, commit=True)
+                own = {f"{self._section}/{name}": row[name] for name in row.keys() - _COSTS}
+                run.log(row | own, step=index, commit=True)
                 self._run = run
 
     def replay(self) -> None:
@@ -135,31 +145,35 @@ class Tracker:
         if self._path.exists():
             with _forgiving():
                 old = self._notes()
-                superseded = [*old.get(_SUPERSEDED, []), old["id"]]
-                write_json(self._path, _new_notes() | {_SUPERSEDED: superseded})
+                superseded = [*old.get(SUPERSEDED, []), old["id"]]
+                write_json(self._path, _new_notes() | {SUPERSEDED: superseded})
 
     def _notes(self) -> dict[str, Any]:
         return read_json(self._path, FORMAT) if self._path.exists() else _new_notes()
 
     def _open(self, history: Sequence[Row]) -> None:
-        notes = self._notes()
+        notes, spare_id = self._notes(), _new_notes()["id"] if self._path.exists() else None
         write_json(self._path, notes)
         self._run = run = self._destination.open(
             self._folder.path,
             self._sweep,
+            spare_id,
             id=notes["id"],
             name=self._folder.path.name,
             group=self._group,
-            job_type="train",
+            job_type="trial" if self._section.startswith(TRIALS) else "train",
             config=dict(self._config),
         )
+        if spare_id and run.id == spare_id:  # the old one may be there still, after a brief outage
+            notes |= {"id": spare_id, SUPERSEDED: [*notes.get(SUPERSEDED, []), notes["id"]]}
+            write_json(self._path, notes)
         for axis in AXES:
             run.define_metric(axis)
         run.define_metric("*", step_metric="eec")
         for index in range(run.step, len(history)):
             self.log(history[index], index)
-        if notes.get(_SUPERSEDED) and not run.offline:
-            _retire(f"{run.entity}/{run.project}", notes.pop(_SUPERSEDED))
+        if notes.get(SUPERSEDED) and not run.offline:
+            _retire(f"{run.entity}/{run.project}", notes.pop(SUPERSEDED))
             write_json(self._path, notes)
 
     def _close(self, status: str) -> None:
@@ -191,8 +205,8 @@ def _retire(project: str, ids: Sequence[str]) -> None:
     import wandb
 
     for old in wandb.Api(timeout=_TIMEOUT_SECONDS).runs(project, {"name": {"$in": list(ids)}}):
-        old.group = _SUPERSEDED
-        old.tags = [*old.tags, _SUPERSEDED]
+        old.group = SUPERSEDED
+        old.tags = [*old.tags, SUPERSEDED]
         old.update()
 
 

@@ -41,19 +41,10 @@ def test_the_norm_test_and_micro_batches_see_the_whole_batch(train, problem):
 
 
 @pytest.mark.parametrize("count", [1, 2, 4])
-def test_each_device_holds_its_shard_of_both_batches(count, monkeypatch):
+def test_each_device_holds_its_shard_of_both_batches(count):
     overrides = [f"devices={count}", "sampling.batch_size=52", "sampling.hessian_batch_size=44"]
     trainer = loop.Trainer(components.build_task(spec_of(*overrides)))
-    compiled_steps, texts = loop.compiled_steps, []
-
-    def spying(program):
-        def steps(*arguments):
-            texts.append(compiled_steps(program).lower(*arguments).compile().as_text())
-            return compiled_steps(program)(*arguments)
-
-        return steps
-
-    monkeypatch.setattr(loop, "compiled_steps", spying)
+    texts = [trainer.traced().lower().compile().as_text()]
     for _ in range(2):
         trainer.advance(1)
     rows = set(map(int, re.findall(r"f32\[(\d+),(?:1,)?30\]", texts[0]))) - {569, 1}
@@ -108,12 +99,27 @@ def test_two_processes_match_one_through_an_interruption(tmp_path, train):
     )
 
 
-@pytest.mark.parametrize(("tasks", "expected"), [(1, []), (2, [[0, 1, 2, 3]]), (8, [None])])
-def test_a_slurm_task_with_its_own_host_gets_all_its_gpus(monkeypatch, tasks, expected):
+@pytest.mark.parametrize(
+    ("per_node", "task", "visible", "more", "expected"),
+    [
+        ("1(x2)", 0, "4,5,6,7", {}, [0, 1, 2, 3]),
+        ("2(x2)", 1, "0,1,2,3,4,5,6,7", {}, [4, 5, 6, 7]),
+        ("4,2", 1, "0,1,2,3", {"SLURM_NODEID": "1"}, [2, 3]),
+        ("2(x2)", 1, "0", {}, [0]),
+        ("2(x2)", 1, "0,1", {"SLURM_GPUS_PER_TASK": "2"}, [0, 1]),
+        ("2(x2)", 1, "2,3", {"SLURM_GPUS_ON_NODE": "4"}, [0, 1]),
+        ("1(x2)", 0, None, {"SLURM_GPUS_ON_NODE": "4"}, [0, 1, 2, 3]),
+        ("1(x2)", 0, None, {}, []),  # which JAX takes for all
+    ],
+)
+def test_the_tasks_of_a_node_share_its_gpus(monkeypatch, per_node, task, visible, more, expected):
     calls = []
     monkeypatch.setattr(jax.distributed, "initialize", lambda **options: calls.append(options))
-    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", str(tasks))
-    monkeypatch.setenv("SLURM_STEP_NUM_NODES", "2")
-    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "4,5,6,7")
+    monkeypatch.setattr("shutil.which", lambda _: None)
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    step = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_STEP_TASKS_PER_NODE": per_node}
+    own = {"SLURM_LOCALID": str(task)} | ({"CUDA_VISIBLE_DEVICES": visible} if visible else {})
+    for name, value in (step | own | more).items():
+        monkeypatch.setenv(name, value)
     devices.join_hosts(None, None, None)
-    assert [call["local_device_ids"] for call in calls] == expected
+    assert [call["local_device_ids"] for call in calls] == [expected]

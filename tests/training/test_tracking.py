@@ -6,6 +6,7 @@ import pytest
 import wandb
 from wandb.proto import wandb_internal_pb2
 
+import hessavg
 from hessavg.errors import InputError
 from hessavg.report import dashboard
 from hessavg.training.loop import Trainer
@@ -84,6 +85,7 @@ def test_a_sweep_leaves_a_run_for_each_job_and_the_dashboard_names_what_they_log
     assert (
         {"suboptimality"} < {y for panel in plots for y in panel.y} < logged[0]["history"][0].keys()
     )
+    assert workspace.settings.max_runs > 48
     with pytest.raises(InputError, match="wandb login"):
         dashboard.save(workspace, tmp_path)
 
@@ -141,11 +143,11 @@ def test_a_fault_in_wandb_loses_nothing(train, monkeypatch, broken):
 @pytest.fixture
 def service(monkeypatch):
     """Stands in for W&B's service, and notes what reaches it."""
-    seen = SimpleNamespace(opened=[], runs={}, fault=None)
+    seen = SimpleNamespace(opened=[], runs={}, fault=None, deleted=set())
 
     def init(*, mode, settings, id=None, group=None, **_):
         seen.opened.append(mode)
-        if mode == "online" and seen.fault == "init":
+        if mode == "online" and (seen.fault == "init" or id in seen.deleted):
             raise TimeoutError("Run initialization has timed out")
 
         def finish(**_):
@@ -156,18 +158,21 @@ def service(monkeypatch):
             pass
 
         run = SimpleNamespace(offline=mode == "offline", step=0, summary={}, tags=(), group=group)
-        vars(run).update(entity="e", project="p", finish=finish)
-        vars(run).update(log=ignore, define_metric=ignore, update=ignore)
+        vars(run).update(entity="e", project="p", finish=finish, id=id, keys=set())
+        vars(run).update(
+            log=lambda row, **_: run.keys.update(row), define_metric=ignore, update=ignore
+        )
         seen.runs[id] = run
         return run
 
     def runs(_, filters):
-        return [seen.runs[name] for name in filters["name"]["$in"]]
+        return [seen.runs[name] for name in set(filters["name"]["$in"]) - seen.deleted]
 
     monkeypatch.setattr(wandb, "login", lambda **_: True)
     monkeypatch.setattr(wandb, "init", init)
     monkeypatch.setattr(wandb, "Api", lambda **_: SimpleNamespace(runs=runs))
-    monkeypatch.setattr("hessavg.study.sweep.log_sweep", lambda *_: None)
+    for module in ("sweep", "comparison.call"):
+        monkeypatch.setattr(f"hessavg.study.{module}.log_sweep", lambda *_: None)
     return seen
 
 
@@ -204,4 +209,29 @@ def test_the_dashboard_is_updated_in_place(train, service, tmp_path, monkeypatch
         train("epochs=1", f"problem.n_test={held_out}")
         dashboard.save(dashboard.build(tmp_path / "results", "team", "project"), tmp_path)
     (view,) = views.values()
-    assert "test_accuracy" in [panel.title for panel in view.sections[0].panels]
+    assert "test_accuracy" in [panel.title for panel in view.sections[-2].panels]
+
+
+def test_a_deleted_run_gets_a_new_id_and_the_sweep_stays_online(train, service):
+    run = "-m", "problem=stateful", "wandb.mode=online", *FIXTURES
+    train(*run, "problem.fault=late", ok=False)
+    service.deleted = set(service.runs)
+    result = train(*run, "problem.fault=late,none", ok=False)
+    assert "offline" not in service.opened
+    assert json.loads((result.runs[0] / "wandb.json").read_text())["id"] not in service.deleted
+
+
+def test_each_problem_has_a_section_that_only_its_winners_log_to(service, tmp_path):
+    keys = ["problem.n_train=50,60", "wandb.mode=online", "hydra/launcher=basic"]
+    hessavg.compare(
+        "logreg", ["sgd", "adam"], budget=2, trials=4, seeds=2, results_dir=tmp_path, overrides=keys
+    )
+    *problems, trials, _, _ = dashboard.build(tmp_path, "team", "project").sections
+
+    def shown(panel):
+        return [run.group for run in service.runs.values() if panel.y[0] in run.keys]
+
+    groups = [shown(section.panels[0]) for section in problems]
+    assert [(len(own), len(set(own))) for own in groups] == [(4, 2)] * 2
+    assert not set(groups[0]) & set(groups[1])
+    assert [(len(own), len(set(own))) for own in map(shown, trials.panels)] == [(8, 2)] * 2

@@ -14,6 +14,8 @@ from hessavg.report.leaderboard.ranking import (
 )
 from hessavg.report.table import Table
 
+_CLOCK_NOISE = 1.05
+
 
 def sentence(board: Leaderboard) -> str:
     problem = board.problem
@@ -108,9 +110,10 @@ def _runner_up(board: Leaderboard) -> str:
 def _time(board: Leaderboard) -> str:
     timed = [row for row in board.rows if row.seconds_to_target is not None]
     quickest = min(timed, key=lambda row: row.seconds_to_target or 0, default=board.leader)
-    if quickest is board.leader:
-        return ""
     own = board.leader.seconds_to_target
+    is_level = own is not None and own <= _CLOCK_NOISE * (quickest.seconds_to_target or 0)
+    if quickest is board.leader or is_level:
+        return ""
     against = "never gets there" if own is None else f"takes {own:.2g}"
     return (
         f"In seconds, {quickest.method.label} is the quickest to the target: "

@@ -65,6 +65,7 @@ def run_stages(
         ]
         if not specs:
             break
+        specs = [dataclasses.replace(spec, is_trial=True) for spec in specs]
         results = iter(executor.execute(specs, f"{problem.name}, round {number}", small=is_convex))
         for runs, proposals in rounds:
             own = [(proposal.settings, next(results)) for proposal in proposals]

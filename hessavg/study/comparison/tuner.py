@@ -41,7 +41,8 @@ class Tuner:
 
     Args:
         space: The first setting is taken for the step size, unless a `learning_rate` is there.
-        defaults: Where the other settings start; in the middle, if that is outside their range.
+        defaults: Where the other settings start; in the middle, if that is outside their range
+            and not 0.
         allows: Whether the optimizer accepts these settings, which may lie beyond the ranges.
     """
 
@@ -59,7 +60,7 @@ class Tuner:
         self._confirmations = ROUND if space and trials >= _LEAST_TO_CONFIRM else 0
         self._searches = trials - self._confirmations if space else 0
         self._defaults = {
-            name: value if span.low <= value <= span.high else span.at(0.5)
+            name: value if span.low <= value <= span.high or span.is_off(value) else span.at(0.5)
             for name, span in space.items()
             for value in [(defaults or {}).get(name, math.nan)]
         }
@@ -127,6 +128,7 @@ class Tuner:
             for name, values in tried.items()
             if winner[name] in (min(values), max(values))
             and (len(values) > 1 or name == self._step)
+            and not self._space[name].is_off(winner[name])
         ]
 
     @property
@@ -206,7 +208,7 @@ class Tuner:
         below = min((here - place for place in line if place < here), default=math.inf)
         above = min((place - here for place in line if place > here), default=math.inf)
         least, most = span.limits
-        return (0 if base[name] == least else below), (0 if base[name] == most else above)
+        return (0 if base[name] <= least else below), (0 if base[name] == most else above)
 
     def _is_open(self, name: str, base: Settings) -> bool:
         return math.inf in self._gaps(name, base)
@@ -216,6 +218,8 @@ class Tuner:
         span = self._space[name]
         if not self._points:
             yield from [0.5] if self._searches == 1 else [0.25, 0.75]
+        if span.is_off(base[name]):
+            yield from (0.0, 0.5)
         here, gaps = span.place_of(base[name]), self._gaps(name, base)
         known = min((gap for gap in gaps if 0 < gap < math.inf), default=None)
         if known is None:

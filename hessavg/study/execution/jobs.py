@@ -12,7 +12,7 @@ from hessavg import console
 from hessavg.config.spec import RunSpec
 from hessavg.errors import report
 from hessavg.problems import inspection
-from hessavg.store import identity
+from hessavg.store import identity, labels
 from hessavg.store.runs import RunFolder
 from hessavg.store.sweeps import Outcome, write_outcome
 from hessavg.study.execution import components
@@ -82,13 +82,16 @@ def _build(order: Order, on_progress: Callable[[float], None]) -> runner.Job:
         spec.results_dir, spec.name, identity.run_hash(spec.config, *fingerprints)
     )
     group = f"{spec.method_name}-{identity.group_hash(spec.config, *fingerprints)}"
+    section = labels.problem_label(spec.config, data_fingerprint)
+    if spec.is_trial:  # a group for each would crowd the winners out
+        section, group = labels.TRIALS + section, f"{labels.TRIALS}{section}-{spec.optimizer.name}"
     destination = spec.wandb if devices.is_leader() else Destination()
     return runner.Job(
         task=task,
         folder=folder,
         config=spec.config,
         identity={"data_fingerprint": data_fingerprint, "settings_key": spec.settings_key},
-        tracker=Tracker(destination, folder, order.sweep, spec.config, group),
+        tracker=Tracker(destination, folder, order.sweep, spec.config, group, section),
         checkpoint_seconds=spec.checkpoint_seconds,
         force=order.sweep.name if spec.force else None,
         on_progress=on_progress,

@@ -1,0 +1,1 @@
+"""Tests this machine's devices against the CPU."""

@@ -1,0 +1,37 @@
+"""A few steps of each kind of problem, method and sampling rule. None needs data."""
+
+from pathlib import Path
+
+from hydra.core.config_store import ConfigStore
+
+from hessavg.config.compose import spec_of
+from hessavg.config.spec import RunSpec
+
+_IMAGES = "problem=made_up_images sampling.batch_size=128 sampling.hessian_batch_size=128"
+_PDE = (
+    "problem=pde problem.cells=4 problem.inputs=6 problem.n_train=256 problem.n_test=8 "
+    "problem.workers=1"
+)
+
+CASES = {
+    "logreg, Dan, geometric": "optimizer=dan sampling=geometric sampling.batch_size=128",
+    "logreg, FAN, norm test": "optimizer=fan_armijo sampling=normtest sampling.batch_size=128",
+    "logreg, L-BFGS": "optimizer=lbfgs",
+    "quadratic, Newton": "problem=quadratic optimizer=newton",
+    "Poisson, Lan": "problem=pinn optimizer=lan",
+    "Poisson, SSBroyden": "problem=pinn optimizer=ssbroyden",
+    "Burgers, SOAP": "problem=pinn problem.equation=burgers optimizer=soap optimizer.eps=1e-3",
+    "PDE h1, Dan2": f"{_PDE} problem.loss=h1 optimizer=dan2 optimizer.damping=1",
+    "images, Dan at rank 5": f"{_IMAGES} optimizer=dan optimizer.rank=5 optimizer.damping=0.1",
+    "images, Muon, norm test": f"{_IMAGES} optimizer=muon sampling=normtest sampling.theta=99",
+    "images, Nesterov, float32": f"{_IMAGES} optimizer=nesterov precision=float32",
+}
+
+
+def case_spec(name: str, devices: int | str, folder: Path) -> RunSpec:
+    images = {"_target_": "hessavg.problems.made_up.Images"}
+    ConfigStore.instance().store("made_up_images", images, "problem")
+    # In float64, so that a fault stands far above the rounding.
+    shared = "precision=float64 matmul_precision=highest epochs=1000 eval_every=1000"
+    overrides = f"{shared} {CASES[name]} devices={devices}".split()
+    return spec_of(*overrides, f"results_dir={folder}")

@@ -1,0 +1,99 @@
+"""The compiled step with the choices that a GPU would make, which needs no GPU."""
+
+import math
+import re
+
+import jax
+import pytest
+
+from hessavg.cli import check as command
+from hessavg.config.compose import spec_of
+from hessavg.study.check.cases import CASES, case_spec
+from hessavg.study.execution import components
+from hessavg.training import checkpoints, devices, step
+from hessavg.training.loop import Trainer
+
+
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    step.compiled_steps.cache_clear()
+    yield
+    step.compiled_steps.cache_clear()
+
+
+def traced(spec):
+    with jax.enable_x64(spec.precision == "float64"):
+        return Trainer(components.build_task(spec)).traced()
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_each_step_lowers_for_cuda(as_on_a_gpu, tmp_path, case):
+    spec = case_spec(case, 4, tmp_path)
+    with jax.enable_x64(spec.precision == "float64"):
+        text = traced(spec).lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo.while" in text
+    assert "lapack" not in text
+
+
+IMAGES = "problem=made_up_images sampling.batch_size=256 sampling.hessian_batch_size=256"
+PINN = "problem=pinn problem.points=8192 sampling.hessian_batch_size=2048"
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        f"{IMAGES} optimizer=dan optimizer.rank=5 optimizer.probe_chunk=5",
+        f"{IMAGES} optimizer=adam sampling=normtest",
+        f"{PINN} optimizer=lan",
+        f"{PINN} optimizer=dan optimizer.rank=5 sampling=normtest sampling.batch_size=256",
+    ],
+)
+def test_four_devices_share_the_work_and_gather_no_activations(as_on_a_gpu, tmp_path, overrides):
+    case_spec(next(iter(CASES)), 1, tmp_path)  # which makes the images an option
+    one, four = (
+        traced(spec_of(*overrides.split(), f"devices={n}")).lower().compile() for n in (1, 4)
+    )
+    moved = re.findall(r"f\d+\[([\d,]*)\]\S* (?:all-gather|all-to-all)", four.as_text())
+    assert all(math.prod(map(int, filter(None, shape.split(",")))) <= 256 for shape in moved)
+    assert one.cost_analysis()["flops"] > 3.5 * four.cost_analysis()["flops"]
+
+
+@pytest.mark.parametrize(
+    ("overrides", "is_full"),
+    [
+        ("optimizer=adam", False),
+        ("optimizer=adam matmul_precision=highest", True),
+        ("optimizer=lan", True),
+        ("optimizer=lbfgs", True),
+    ],
+)
+def test_line_searches_and_sketches_multiply_in_full_precision(overrides, is_full):
+    text = (
+        traced(spec_of("problem=pinn", "precision=float32", *overrides.split())).lower().as_text()
+    )
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert {"HIGHEST" in line for line in products} == {is_full}
+
+
+def test_the_check_passes_and_finds_planted_faults(monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["hessavg-check", "--only", "logreg, Dan"])
+    command.main()
+    assert "| ok |" in capsys.readouterr().out
+
+    def forgetful(folder, trainer, restore=checkpoints.restore):
+        fresh = trainer.state.opt_state
+        restore(folder, trainer)
+        trainer.state = trainer.state._replace(opt_state=fresh)
+
+    def lossy(layout, tree):
+        return jax.tree.map(lambda x: x.at[0].set(x[1]) if layout.mesh.size > 1 else x, tree)
+
+    for owner, name, fault in (checkpoints, "restore", forgetful), (devices.Layout, "split", lossy):
+        with monkeypatch.context() as patch:
+            patch.setattr(owner, name, fault)
+            step.compiled_steps.cache_clear()
+            with pytest.raises(SystemExit, match="differ"):
+                command.main()
+        assert "DIFFERS" in capsys.readouterr().out
+    step.compiled_steps.cache_clear()
