@@ -90,12 +90,13 @@ parts:
       - {method: Dan2, learning_rate: 0.005, rank: 20, published: ["0.088"]}
 
   - name: pde_h1
-    title: The PDE neural operator, h1 at rank 1
+    title: The PDE neural operator at rank 1
     scale: cpu
     caption: >-
       The best published rank-1 cell of each of four methods, at the paper's scale, evaluated at
       every tenth epoch. A corrected Jacobian error is the published one without the floor of its
-      metric.
+      metric. Dan, Dan2 and SGD are close to the paper's rows with a growing batch (published:
+      0.013, 0.010 and 0.073), whose first 160 epochs are the same as these.
     seeds: [0]
     style: .4f
     seconds_per_eec: 10
@@ -108,7 +109,7 @@ parts:
       - {method: SGD, learning_rate: 0.005, published: ["0.042", "0.310"]}
 
   - name: pde_h1_reduced
-    title: The PDE neural operator, h1, reduced
+    title: The PDE neural operator, reduced
     scale: cpu
     reduced: true
     methods: {AdaHessian: {optimizer: adahessian}}  # the same damping as Dan
@@ -178,12 +179,13 @@ causes:
     shown: false
     text: >-
       The network overfits with these methods here. The released generator makes 9,000 training
-      rows, not the stated 4,500, which is a candidate and not a cause.
-  - cells: {method: [SGD], learning_rate: [0.005], column: [h1, h1 Jacobian]}
+      rows, not the stated 4,500. That may be the cause, but has not been shown to be.
+  - cells: {method: [Dan, Dan2, SGD], column: [h1, h1 Jacobian]}
     shown: false
     text: >-
-      The released drivers give SGD no step-size schedule, but that is an unlikely cause: before the
-      step is cut, the errors already fall too slowly to reach the published ones.
+      This run is close to the published row with a growing batch (a.g.), whose first 160 epochs
+      are the same. So the published row with a fixed batch probably had settings that the paper
+      does not record.
   - cells: {method: [SGD], column: [l2]}
     shown: false
     text: The released drivers give SGD no step-size schedule. A run without it misses this cell too.

@@ -66,13 +66,41 @@ parts:
     seeds: [0, 1, 2, 3, 4]
     style: .4g
     seconds_per_eec: 5.0e-6
-    settings:
+    settings: &released
       problem: quadratic
       problem.noise: wishart
       optimizer.form?: absolute
       divergence_factor: 1.0e+12
       eval_every: 20
     columns: *columns
+
+  # The paper lists Dan exp at 0.1 twice. The caption of its figure names step size 1, which is
+  # therefore the likely reading of place 3.
+  - name: quadratic_instances
+    title: The quadratic's published cells, over 20 instances
+    caption: >-
+      The authors' A and b were not seeded, and the level at which a run stalls depends on b. So
+      each of the ten published cells is run on 20 instances, with the released noise, and its best
+      iterate is measured against that of place 9: by its ratio with the norm test, and otherwise by
+      its difference. Place 9 is measured by its value. A cell is explained if the published measure
+      lies between the least and the greatest of the 20, as one more instance would in 19 cases of
+      21. That the paper reports the best iterate is a likely reading, as is the step size of place 3.
+    seeds: [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19]
+    instances: {reference: 9, ratios: [1, 2]}
+    seconds_per_eec: 5.0e-6
+    settings: {<<: *released, eval_every: 1}
+    columns: [{label: objective, metric: objective, statistic: best, parameters: 100}]
+    rows:
+      - {method: Dan exp a.g., learning_rate: 1.0}
+      - {method: SGD a.g., learning_rate: 1.0e-5}
+      - {method: Dan exp, learning_rate: 1.0}
+      - {method: Newton, learning_rate: 0.01}
+      - {method: SGD, learning_rate: 1.0e-5}
+      - {method: Newton, learning_rate: 0.001}
+      - {method: FAN exp, learning_rate: 0.1}
+      - {method: Dan exp, learning_rate: 0.1}
+      - {method: Dan exp, learning_rate: 0.01}
+      - {method: Dan uni, learning_rate: 1.0}
 
 claims:
   - text: Dan with the norm test does best.
@@ -110,11 +138,3 @@ claims:
     rule: diverges
     a: {method: [SGD a.g.], learning_rate: [1.0, 0.1, 0.01, 0.001]}
     b: {method: [SGD a.g.], learning_rate: [1.0e-4, 1.0e-5]}
-
-causes:
-  - cells: {}
-    shown: false
-    text: >-
-      The published run has another random A and b, and one seed. The level at which a run stalls
-      depends on b, so the values are not expected to agree; with the paper's b unknown, that is
-      not shown.

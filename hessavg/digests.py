@@ -144,7 +144,7 @@ def _is_installed(name: str) -> bool:
     if file is None:
         return name.partition(".")[0] in (*sys.stdlib_module_names, "jaxlib")
     libraries = [*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")]
-    return any(Path(file).is_relative_to(folder) for folder in [*libraries, Path(__file__).parent])
+    return any(map(Path(file).is_relative_to, [*libraries, str(Path(__file__).parent)]))
 
 
 def _version(name: str) -> str:

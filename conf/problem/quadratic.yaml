@@ -1,6 +1,7 @@
 _target_: hessavg.problems.quadratic.Quadratic
 noise: mask
 dimension: 100
+instance: null  # the seed of A and b; null draws the same as 0
 
 # An epoch is one step, and the noise is inversely proportional to the batch size.
 recipe:

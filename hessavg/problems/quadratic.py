@@ -1,13 +1,13 @@
 """The stochastic quadratic, `‖Aw − b‖²` seen through noise."""
 
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import threadpoolctl
-from pydantic import PositiveInt
+from pydantic import Field, PositiveInt
 
 from hessavg.problems.base import Average, Batch, NoisyProblem, PyTree
 
@@ -17,16 +17,20 @@ class Quadratic(NoisyProblem):
 
     "mask" zeroes entries of `A` and `b`, at first with probability 0.5. "wishart" perturbs the
     normal equations: `AᵀA + σ‖AᵀA‖_F (GGᵀ − I/d)` and `Aᵀb + σ‖Aᵀb‖ξ`, at first with `σ = 0.1`.
+    `instance` is the seed of `A` and `b`.
     """
 
     headline = "suboptimality"
     is_convex = True
 
     def __init__(
-        self, noise: Literal["mask", "wishart"] = "mask", dimension: PositiveInt = 100
+        self,
+        noise: Literal["mask", "wishart"] = "mask",
+        dimension: PositiveInt = 100,
+        instance: Annotated[int, Field(ge=0, lt=2**32)] | None = None,
     ) -> None:
         self._noise = noise
-        random = np.random.RandomState(0)
+        random = np.random.RandomState(instance or 0)
         with threadpoolctl.threadpool_limits(1):  # the same bits in every process
             q = np.linalg.qr(random.standard_normal((dimension, dimension)))[0]
             self._a = (q * (1e-4 + (0.1 * np.arange(1, dimension + 1)) ** 1.5)) @ q.T

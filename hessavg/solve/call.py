@@ -66,8 +66,8 @@ def minimize(
         params: The start, any pytree of arrays.
         data: A pytree of arrays with a row on each first axis. Gradients take all rows, and
             Hessians a random batch.
-        method: "auto" is SSBroyden up to 2,000 parameters, and beyond that Lan, or without data
-            L-BFGS. Up to 32 parameters, it starts again with Lan if the first end is in doubt.
+        method: "auto" is Lan up to 32 parameters, and starts again with SSBroyden if that end is
+            in doubt. Up to 2,000 it is SSBroyden, and beyond that Lan, or without data L-BFGS.
         budget: The most work, in gradients on all rows (E.E.C.), or None for no limit.
         tolerance: It stops when the decrease that is left is this share of the loss: by default
             1e-12, or 1e-6 in float32. With 0 it goes on while there is progress.
@@ -131,7 +131,7 @@ def _check_arguments(loss: Any, method: str, budget: Any, tolerance: Any, seed: 
 def _automatic(objective: Objective) -> list[str]:
     size = len(objective.start)
     if size <= _MOST_FOR_SSBROYDEN:
-        return ["ssbroyden", "lan"] if size <= MOST_DENSE else ["ssbroyden"]
+        return ["lan", "ssbroyden"] if size <= MOST_DENSE else ["ssbroyden"]
     return ["lan" if objective.rows else "lbfgs"]
 
 
@@ -151,7 +151,7 @@ def _verdict(
     message = {
         Ending.TOLERANCE: f"Converged: the loss could fall by about {left}, within the tolerance.",
         Ending.ROUNDING: f"Converged as far as rounding allows: it could fall by about {left}.",
-        Ending.PLATEAU: "Stalled on a plateau, where the loss no longer depends on a parameter. "
+        Ending.PLATEAU: "Stalled on a plateau, where the loss hardly depends on a parameter. "
         "It may have no minimum there. Start elsewhere, or add a penalty.",
         Ending.STALL: f"Stalled: no step lowers the loss, though it should fall by {left}. It may "
         "not be smooth or finite nearby, or have no minimum, or its gradient may be wrong.",

@@ -22,11 +22,12 @@ _RECENT_STEPS = 20
 _CRAWL = 1e-3  # of the loss, as the gain of the recent steps
 _FIRST_CRAWL_CHECK = 200  # steps
 _ROUNDING = 10  # times eps
+_FAR = 1e6  # times the start, along a valley that may have no end
 _LENGTHS = 4.0 ** -np.arange(12)
 
 
 class Ending(enum.Enum):
-    TOLERANCE, ROUNDING, PLATEAU, STALL, BUDGET, INTERRUPT = range(6)
+    NOT_YET, TOLERANCE, ROUNDING, PLATEAU, STALL, BUDGET, INTERRUPT = range(7)
 
 
 @dataclasses.dataclass
@@ -67,9 +68,8 @@ class Descent:
     def run(self, gradient: np.ndarray) -> None:
         # In these units the first step tried is as long as the start, whatever the loss's scale.
         length = max(float(np.linalg.norm(self.point)), 1) / (np.abs(gradient).max() or 1)
-        self._restart(np.full(len(gradient), length**0.5), gradient)
-        ending = None
-        while ending is None:
+        ending = self._restart(np.full(len(gradient), length**0.5), gradient)
+        while ending is Ending.NOT_YET:
             ending = self._judge() if self._descend() else Ending.BUDGET
         self.ending = ending
 
@@ -78,11 +78,12 @@ class Descent:
         """Whether the loss curves upwards in every direction that was surveyed."""
         return self.last is not None and self.last.lowest > 1000 * self._eps
 
-    def _restart(self, units: np.ndarray, gradient: np.ndarray) -> None:
+    def _restart(self, units: np.ndarray, gradient: np.ndarray) -> Ending:
         cast = self._objective.dtype.type
         self._frame = jax.device_put(Frame(cast(self.point), cast(units)))
         self._carry = self._start(cast(self.value), cast(units * gradient), self._seed)
         self._value_at_restart = self.value
+        return Ending.NOT_YET
 
     def _descend(self) -> bool:
         """Takes steps while they gain. Returns whether the budget would pay for more."""
@@ -94,9 +95,9 @@ class Descent:
                 self._carry, self._frame, limits, self._seed, self._objective.inputs
             )
             point, log = jax.device_get(reached)
-            speed = log.count / (time.monotonic() - started + 1e-9)
+            speed = log.steps / (time.monotonic() - started + 1e-9)
             self._steps_a_call = int(np.clip(speed * _CALL_SECONDS, 1, MOST_STEPS))
-            values, spent = (x[1 : log.count + 1].tolist() for x in (log.values, log.eec))
+            values, spent = (x[1 : log.steps + 1].tolist() for x in (log.values, log.eec))
             self._values += values
             self.point, self.value = point.astype(float), self._values[-1]
             for eec, value in zip(spent, values, strict=True):
@@ -119,8 +120,7 @@ class Descent:
     def _recent_gain(self) -> float:
         return self._values[-_RECENT_STEPS:][0] - self.value
 
-    def _judge(self) -> Ending | None:
-        """None to go on."""
+    def _judge(self) -> Ending:
         objective, point = self._objective, self.point
         if not self._account.pay(survey.price(len(point))):
             return Ending.BUDGET if self._carry.state.failed else self._resume(0)
@@ -156,7 +156,8 @@ class Descent:
             return self._restart(found.units, gradient)
         if self._account.eec + 1 > self._account.budget:
             return Ending.BUDGET
-        if is_plateau:
+        has_run_off = (np.abs(moved) > _FAR * (1 + np.abs(objective.start))).any()
+        if is_plateau or (is_saddle and has_run_off):
             return Ending.PLATEAU
         if found.remaining <= goal:
             return Ending.TOLERANCE
@@ -164,9 +165,10 @@ class Descent:
         noise += _ROUNDING * self._eps * (depth if self._eps < 1e-10 else (size * depth) ** 0.5)
         return Ending.ROUNDING if found.remaining <= noise else Ending.STALL
 
-    def _resume(self, idleness: float) -> None:
+    def _resume(self, idleness: float) -> Ending:
         self._idleness = idleness
         self._carry = self._carry._replace(idle=0 * self._carry.idle)
+        return Ending.NOT_YET
 
     def _try_model(self, found: Survey, is_saddle: bool, least_gain: float) -> np.ndarray | None:
         """Moves along Newton's step, or down from a saddle. Returns the gradient there."""

@@ -59,9 +59,9 @@ class Carry(NamedTuple):
 
 
 class Log(NamedTuple):
-    """Of one call: the loss after each of `count` steps, and the E.E.C. so far."""
+    """Of one call: the loss after each of its `steps`, and the E.E.C. so far."""
 
-    count: jax.Array
+    steps: jax.Array
     values: jax.Array
     eec: jax.Array
     is_over_budget: jax.Array
@@ -119,24 +119,24 @@ class Method:
             losses = {"value_fn": loss, "hessian_fn": lambda z: loss(z, sample(steps))}
             move, new = tx.update(old.grad, old, z, value=old.value, grad=old.grad, **losses)
             updated = self.price and new.direction.counters.products > 0
-            eec = log.eec[log.count] + new.num_linesearch_steps + self.price * updated
+            eec = log.eec[log.steps] + new.num_linesearch_steps + self.price * updated
             scale = jnp.minimum(jnp.abs(new.value), limits.first_value - new.value)
             is_idle = old.value - new.value <= limits.tolerance * scale
             size = jnp.abs(point(z)) + jnp.abs(frame.units * z)
             is_idle |= (jnp.abs(frame.units * move) <= limits.tolerance * size).all()
-            fits, count = eec <= limits.eec, log.count + 1
+            fits, count = eec <= limits.eec, log.steps + 1
             values, spent = log.values.at[count].set(new.value), log.eec.at[count].set(eec)
             after = Carry(jnp.where(fits, z + move, z), new, steps + 1, (idle + 1) * is_idle)
-            return after, Log(log.count + fits, values, spent, ~fits)
+            return after, Log(log.steps + fits, values, spent, ~fits)
 
         def is_affordable(now: Carry, log: Log) -> jax.Array:
             least = 1 + self.price * (now.steps % self.every == 0)
-            return (log.eec[log.count] + least <= limits.eec) & ~log.is_over_budget
+            return (log.eec[log.steps] + least <= limits.eec) & ~log.is_over_budget
 
         def proceed(both: tuple[Carry, Log]) -> jax.Array:
             now, log = both
             is_moving = ~now.state.failed & (now.idle < 2)
-            return (log.count < limits.steps) & is_moving & is_affordable(now, log)
+            return (log.steps < limits.steps) & is_moving & is_affordable(now, log)
 
         def loop(carry: Carry) -> tuple[Carry, Log]:
             zeros = jnp.zeros(MOST_STEPS + 1, carry.z.dtype)

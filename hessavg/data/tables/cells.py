@@ -75,7 +75,7 @@ def with_one_spelling(sheet: Sheet, name: str, column: pd.Categorical) -> pd.Cat
 
 def holds_dates(column: pd.Categorical) -> bool:
     sample = column.categories[:: 1 + len(column.categories) // 1000]
-    return np.mean([bool(re.fullmatch(_DATE, text)) for text in sample] or [0]) >= _MOSTLY
+    return bool(np.mean([bool(re.fullmatch(_DATE, text)) for text in sample] or False) >= _MOSTLY)
 
 
 def as_numbers(sheet: Sheet, name: str, is_strict: bool = True) -> np.ndarray | None:

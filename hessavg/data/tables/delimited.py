@@ -153,7 +153,7 @@ def _fit(head: list[str], delimiter: str, target: str | None) -> tuple[bool, boo
     rows = [row for _, row in _split(head, delimiter) if any(row)]
     width = _most_common(list(map(len, rows)))
     share = np.mean([len(row) == width for row in rows or [[]]])
-    has_target = any(target in map(tidy, row) for row in rows[:20] if len(row) >= width - 1)
+    has_target = any(target in [*map(tidy, row)] for row in rows[:20] if len(row) >= width - 1)
     is_plausible = width > 1 and share > (0.8 if delimiter == " " else 0.5)
     return bool(is_plausible), has_target and delimiter != " ", round(share * 2) + (width > 1)
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from hessavg.report.paper.experiments import Column, Experiment
 from hessavg.report.paper.grid import Cell, Grid
+from hessavg.report.paper.instances import spreads
 
 MATCHED, EXPLAINED, OPEN, NOT_RUN = "matched", "explained", "open", "not run"
 STATUSES = (MATCHED, EXPLAINED, OPEN, NOT_RUN)
@@ -36,9 +37,8 @@ class CellStatus(NamedTuple):
 
 
 def statuses(experiment: Experiment, grids: Mapping[str, Grid]) -> Iterator[CellStatus]:
-    for cell, published, name in _published_cells(experiment, grids):
+    for cell, published, name, status, cause in _judged_cells(experiment, grids):
         fixed = corrected(published, cell.column)
-        status, cause = _judge(experiment, cell, published)
         if fixed is not None:
             cause = f"{_FLOOR.format(fixed)} {cause}".strip()
         reproduced: float | str | None = None
@@ -64,20 +64,23 @@ def _without_floor(value: float, wrong_share: float) -> float:
     return math.sqrt(max(0, value**2 - wrong_share) / (1 - wrong_share))
 
 
-def _published_cells(
+def _judged_cells(
     experiment: Experiment, grids: Mapping[str, Grid]
-) -> Iterator[tuple[Cell, str, str]]:
-    """Each with its published text and its name. Of parts that share a cell, the fuller one's."""
+) -> Iterator[tuple[Cell, str, str, str, str]]:
+    """Each with its published text, name, status and cause. Of equal cells, the fuller one."""
     fullest: dict[str, Cell] = {}
     for part in (part for part in experiment.parts if part.is_as_published):
         for cell in grids[part.name].cells:
             name = f"{cell.row}; {cell.column.label}"
             if name not in fullest or len(cell.seeds.runs) > len(fullest[name].seeds.runs):
                 fullest[name] = cell
-    yield from ((cell, cell.published, name) for name, cell in fullest.items() if cell.published)
-    by_row = {(cell.row.method, cell.row.learning_rate): cell for cell in fullest.values()}
-    for place, (method, rate, value) in enumerate(experiment.published_ranking, 1):
-        yield by_row[method, rate], value, f"{by_row[method, rate].row}; place {place}"
+    for name, cell in fullest.items():
+        if cell.published:
+            yield cell, cell.published, name, *_judge(experiment, cell, cell.published)
+    for spread in (s for p in experiment.parts if p.instances for s in spreads(grids[p.name])):
+        cell, status = spread.cell, EXPLAINED if spread.is_inside else OPEN
+        judged = (status, spread.sentence()) if cell.complete else (NOT_RUN, "")
+        yield cell, spread.printed, f"{cell.row}; place {spread.place}", *judged
 
 
 def _judge(experiment: Experiment, cell: Cell, published: str) -> tuple[str, str]:

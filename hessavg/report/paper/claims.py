@@ -34,7 +34,7 @@ def verdicts(experiment: Experiment, grids: Mapping[str, Grid]) -> Iterator[Verd
     """A claim is judged on the first part that has its runs and the published definitions."""
     for claim in experiment.claims:
         deciding, notes = None, []
-        for name in claim.parts or [part.name for part in experiment.parts]:
+        for name in claim.parts or [part.name for part in experiment.parts if not part.instances]:
             part, finding = grids[name].part, judge(claim, grids[name])
             if finding.verdict == NOT_RUN:
                 continue

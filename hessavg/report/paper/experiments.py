@@ -51,6 +51,17 @@ class Column(_Model):
         return self.metric == "test_accuracy"
 
 
+class Instances(_Model):
+    """Each seed has its own instance of the problem, as the published one cannot be made again.
+
+    The part's rows follow the places of the published ranking. Each is measured against the one at
+    the place `reference`: by its ratio at the places `ratios`, and otherwise by its difference.
+    """
+
+    reference: int
+    ratios: list[int]
+
+
 class Part(_Model):
     """One table: a scale or a definition of an experiment.
 
@@ -81,11 +92,12 @@ class Part(_Model):
     alone: bool = False
     show_cost: bool = False
     ranks: list[int] | None = None
+    instances: Instances | None = None
     style: str = ".2f"
 
     @property
     def is_as_published(self) -> bool:
-        return not (self.reduced or self.stated)
+        return not (self.reduced or self.stated or self.instances)
 
 
 class PanelSpec(_Model):

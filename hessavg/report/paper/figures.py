@@ -32,7 +32,7 @@ def _curves(spec: PanelSpec, grid: Grid) -> Panel:
         if curve := cell.seeds.curve(column.metric, spec.axis):
             lines.append(Line(label, cell.settings["optimizer"], curve))
     return Panel(
-        grid.part.title + ("" if len(grid.part.columns) == 1 else f": {column.label}"),
+        grid.title_of(column),
         EEC_LABEL if spec.axis == "eec" else "steps",
         f"{metric_label(column.metric)}\n(mean and range over seeds)",
         lines,

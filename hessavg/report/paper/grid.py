@@ -34,9 +34,10 @@ class Cell:
     seed_values: list[int]
     published: str | None
     records: Mapping[str, Run] = dataclasses.field(repr=False, compare=False)
+    seed_keys: tuple[str, ...] = ("seed",)
 
     def wanted(self) -> list[Settings]:
-        return [self.settings | {"seed": seed} for seed in self.seed_values]
+        return [self.settings | dict.fromkeys(self.seed_keys, seed) for seed in self.seed_values]
 
     @functools.cached_property
     def seeds(self) -> Seeds:
@@ -97,8 +98,10 @@ class Grid:
 
     @classmethod
     def of(cls, experiment: Experiment, part: Part, records: Mapping[str, Run]) -> "Grid":
+        settings = functools.partial(_settings, experiment, part)
+        keys = ("seed", "problem.instance") if part.instances else ("seed",)
         cells = [
-            Cell(row, column, _settings(experiment, part, row, column), part.seeds, value, records)
+            Cell(row, column, settings(row, column), part.seeds, value, records, keys)
             for rows in part.rows or experiment.rows
             for row, column, value in _expand(rows, part)
         ]
@@ -107,6 +110,11 @@ class Grid:
     @property
     def started(self) -> bool:
         return any(cell.seeds.runs for cell in self.cells)
+
+    def title_of(self, column: Column) -> str:
+        """The part's title, with the column's label where that tells its columns apart."""
+        is_alone = sum(not column.beside for column in self.part.columns) == 1
+        return self.part.title if is_alone else f"{self.part.title}: {column.label}"
 
     def select(self, selector: Selector) -> list[Cell]:
         return [cell for cell in self.cells if cell.matches(selector)]

@@ -3,11 +3,13 @@
 import itertools
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from hessavg.report.paper.cells import corrected
 from hessavg.report.paper.experiments import Column
 from hessavg.report.paper.grid import Cell, Grid, Row, best_of_each_method, grouped
+from hessavg.report.paper.instances import spreads
 from hessavg.report.paper.statistics import LABELS
 from hessavg.report.sweep.summary import target_table
 from hessavg.report.table import Table
@@ -17,6 +19,8 @@ from hessavg.sampling.cost import paper_eec
 def tables(grid: Grid) -> dict[str, Table]:
     """By file name. The paper ranks the quadratic's ten best cells; the rest follow apart."""
     name = grid.part.name
+    if grid.part.instances:
+        return {name: _over_instances(grid)}
     if grid.experiment.published_ranking:
         return {name: _ranking(grid), f"{name}_all": _by_step_size(grid)}
     return {name: _by_column(grid)}
@@ -24,6 +28,8 @@ def tables(grid: Grid) -> dict[str, Table]:
 
 def numbers(grid: Grid) -> list[dict[str, Any]]:
     ranked = {(m, rate): value for m, rate, value in reversed(grid.experiment.published_ranking)}
+    if grid.part.instances:
+        ranked = {(s.cell.row.method, s.cell.row.learning_rate): s.printed for s in spreads(grid)}
     frame = pd.DataFrame(
         {
             **cell.row._asdict(),
@@ -51,9 +57,9 @@ def targets(grid: Grid) -> list[Table]:
     for cells in grouped(grid.cells, ["column"]).values():
         column = cells[0].column
         is_value = column.statistic in ("final", "best") and not column.beside
-        if is_value and all(cell.seeds.runs for cell in cells):
+        if is_value and not grid.part.instances and all(cell.seeds.runs for cell in cells):
             methods = {str(cell.row): cell.seeds for cell in best_of_each_method(cells)}
-            title = f"{grid.part.title}: {column.label}"
+            title = grid.title_of(column)
             found.append(target_table(title, methods, column.metric, column.maximize))
     return found
 
@@ -94,6 +100,24 @@ def _ranking(grid: Grid) -> Table:
     header = ["place", "method", "α", "objective (final)"]
     header += ["published method", "published α", "published"]
     return Table(grid.part.title, _caption(grid), header, rows)
+
+
+def _over_instances(grid: Grid) -> Table:
+    rows = [
+        [
+            str(spread.place),
+            spread.cell.row.method,
+            _label(spread.cell.row.learning_rate) + (" (likely)" if spread.is_reread else ""),
+            spread.measure,
+            f"{spread.published:.3g}",
+            f"{np.median(spread.values):.3g}" if len(spread.values) else "not run",
+            spread.range,
+            "yes" if spread.is_inside else "no" if spread.cell.complete else "–",
+        ]
+        for spread in spreads(grid)
+    ]
+    header = ["place", "method", "α", "measure", "published", "here (median)", "range", "inside"]
+    return Table(grid.part.title, grid.part.caption, header, rows)
 
 
 def _by_step_size(grid: Grid) -> Table:

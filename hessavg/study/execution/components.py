@@ -80,7 +80,7 @@ def _hold_out(problem: Problem, fraction: float) -> tuple[Problem, Problem]:
 
 def code_fingerprint(spec: RunSpec) -> str:
     """Covers the files of a user's own problem and optimizer, so that an edit makes a new run."""
-    sources = []
+    sources: list[np.ndarray] = []
     for component in (spec.problem, spec.optimizer):
         if not (component.is_packaged or objects.is_object(component.target_path)):
             with contextlib.suppress(TypeError, OSError):  # it has no source file

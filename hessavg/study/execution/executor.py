@@ -105,7 +105,7 @@ class Executor:
 
     def side_by_side(self, specs: Sequence[RunSpec]) -> int:
         """How many of these runs this machine makes at a time."""
-        return Placement.of(specs, self.launcher).count
+        return Placement.of(specs, self.launcher).workers
 
     def _run(self, orders: Sequence[Order], update: _Update, small: bool, alone: bool) -> _Outcomes:
         specs, kind = [order.spec for order in orders], self.launcher.kind

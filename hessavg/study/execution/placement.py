@@ -15,9 +15,9 @@ _BYTES_PER_SMALL_WORKER = 1e9
 
 
 class Placement(NamedTuple):
-    """`count` workers, on the GPUs if there are any, unless they are kept `on_cpu`."""
+    """The `workers` run on the GPUs if there are any, unless they are kept `on_cpu`."""
 
-    count: int
+    workers: int
     on_cpu: bool = False
     least_gpus: int = 1  # of a worker
 
@@ -41,7 +41,7 @@ class Placement(NamedTuple):
 
     def serves(self, wanted: "Placement") -> bool:
         """Whether these workers can stay, for runs that would get `wanted` by themselves."""
-        return self[1:] == wanted[1:] and self.count >= wanted.count
+        return self[1:] == wanted[1:] and self.workers >= wanted.workers
 
     def allotment(self, slot: int) -> tuple[dict[str, str], list[int]]:
         """The environment and the cores of one worker."""
@@ -49,10 +49,10 @@ class Placement(NamedTuple):
         if self.on_cpu:
             environment |= {"JAX_PLATFORMS": "cpu", "CUDA_VISIBLE_DEVICES": ""}
         elif gpus := machine.gpus():
-            environment["CUDA_VISIBLE_DEVICES"] = ",".join(machine.share(gpus, slot, self.count))
-            if self.count > len(gpus):
+            environment["CUDA_VISIBLE_DEVICES"] = ",".join(machine.share(gpus, slot, self.workers))
+            if self.workers > len(gpus):
                 environment["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
-        return environment, machine.share(machine.cores(), slot, self.count)
+        return environment, machine.share(machine.cores(), slot, self.workers)
 
 
 def suits_cpu(spec: "RunSpec") -> bool:

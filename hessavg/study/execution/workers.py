@@ -53,7 +53,7 @@ class Pool:
 
     def __init__(self, placement: Placement) -> None:
         self.placement = placement
-        self._workers = [_Worker(placement, slot) for slot in range(placement.count)]
+        self._workers = [_Worker(placement, slot) for slot in range(placement.workers)]
 
     def run(
         self, orders: Sequence["Order"], on_progress: Callable[["Order", float], None]

@@ -140,7 +140,10 @@ class Reproduction:
         for key in keys:
             if specs[key].settings_key in self.stored:
                 folder, summary = self.stored[specs[key].settings_key]
-                self.records[key] = compact(Run({}, summary, folder.columns()), metrics)
+                columns = folder.columns()
+                if grid.part.instances:  # no curve of theirs is drawn
+                    columns = {name: [values[0], values[-1]] for name, values in columns.items()}
+                self.records[key] = compact(Run({}, summary, columns), metrics)
 
     def _write_records(self) -> None:
         grids = all_grids(self._experiments.values(), self.records)
