@@ -17,19 +17,23 @@ _LEASE_SECONDS = 30.0
 _QUIET_SECONDS = 2.0  # a shorter wait is worth no message
 
 
+class BusyError(Exception):
+    """Another process holds a lock that the caller would not wait for."""
+
+
 @contextlib.contextmanager
-def locked(path: Path, what: str) -> Iterator[None]:
+def locked(path: Path, what: str, waits: bool = True) -> Iterator[None]:
     """Waits until no other process holds `path`, the lock on `what`. A dead one never does."""
     path.parent.mkdir(parents=True, exist_ok=True)
     note = path.with_name(f"{path.name}.holder")
     try:
-        lock = _acquire(filelock.FileLock(path, fallback_to_soft=False), note, what)
+        lock = _acquire(filelock.FileLock(path, fallback_to_soft=False), note, what, waits)
     except OSError as error:
         if error.errno not in _NO_FLOCK:
             raise
         # A plain marker file would outlive a killed job. A lease ends unless it is renewed.
         lease = filelock.SoftFileLease(f"{path}.lease", lease_duration=_LEASE_SECONDS)
-        lock = _acquire(lease, note, what)
+        lock = _acquire(lease, note, what, waits)
     try:
         with contextlib.suppress(OSError):  # the note only serves the message
             note.write_text(_holder(), encoding="utf-8")
@@ -40,10 +44,14 @@ def locked(path: Path, what: str) -> Iterator[None]:
         lock.release()
 
 
-def _acquire(lock: filelock.BaseFileLock, note: Path, what: str) -> filelock.BaseFileLock:
+def _acquire(
+    lock: filelock.BaseFileLock, note: Path, what: str, waits: bool
+) -> filelock.BaseFileLock:
     try:
-        lock.acquire(timeout=_QUIET_SECONDS)
+        lock.acquire(timeout=_QUIET_SECONDS if waits else 0)
     except filelock.Timeout:
+        if not waits:
+            raise BusyError from None
         holder = "another process"
         with contextlib.suppress(OSError):
             holder = note.read_text(encoding="utf-8") or holder

@@ -89,7 +89,10 @@ class ComparisonSpec:
         written = {key_of(text): text.partition("=")[2] for text in command.overrides}
         if "epochs" in written:
             raise InputError("A comparison is at equal cost. Give budget in place of epochs.")
-        effort = checked(Effort, {k: v for k, v in written.items() if k in Effort.model_fields}, "")
+        own = {
+            k: None if v == "null" else v for k, v in written.items() if k in Effort.model_fields
+        }
+        effort = checked(Effort, own, "")
         of_runs = [text for text in command.overrides if key_of(text) not in effort]
         composer = Composer(command.with_overrides(of_runs))
         for key in composer.swept_keys:

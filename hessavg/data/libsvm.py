@@ -1,6 +1,7 @@
 """Binary classification data in LIBSVM's format, and the named data sets."""
 
 import contextlib
+import functools
 import math
 import re
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from hessavg.data import parsed
 from hessavg.data.downloads import Folders, Remote, fetch, find_file
 from hessavg.data.text import as_table, read_lines
 from hessavg.errors import InputError
@@ -25,8 +27,8 @@ _IJCNN1_TEST = Remote(
 # The exact minimum needs about ten float64 vectors of this length.
 MOST_FEATURES = 50_000_000
 
-_TIDY_LINE = re.compile(r"[^\s:]+(?:\s+\d+:[^\s:]+)*")
-_LINES_AT_ONCE = 10_000
+_TIDY_LINE = re.compile(r"[^\s:]++(?:\s++\d++:[^\s:]++)*+")
+_LINES_AT_ONCE = 1000
 
 
 class Labelled(NamedTuple):
@@ -54,19 +56,24 @@ def load(
     if dataset == "breast_cancer":
         if test_path:
             raise InputError("breast_cancer takes no test file. Use problem.n_test instead.")
-        from sklearn import datasets  # takes over a second to import
-
-        x, y = datasets.load_breast_cancer(return_X_y=True)
+        arrays = parsed.recall({dataset: _breast_cancer}, folders.cache)[dataset]
+        x, y = arrays["x"], arrays["y"]
         x = (x - x.mean(0)) / x.std(0) if standardize else x
         return Labelled(sparse.csr_array(x), 2.0 * y - 1), None
     if dataset == "mushrooms":
-        return read(fetch(_MUSHROOMS, folders), test_path)
+        return read(fetch(_MUSHROOMS, folders), test_path, folders.cache)
     if dataset == "ijcnn1":
         path = fetch(_IJCNN1, folders, "ijcnn1.tr")
         if with_test and not test_path:
             test_path = fetch(_IJCNN1_TEST, folders, "ijcnn1.t")
-        return read(path, test_path)
-    return read(_locate(dataset, folders), test_path)
+        return read(path, test_path, folders.cache)
+    return read(_locate(dataset, folders), test_path, folders.cache)
+
+
+def _breast_cancer() -> parsed.Arrays:
+    from sklearn import datasets  # takes over a second to import
+
+    return dict(zip("xy", datasets.load_breast_cancer(return_X_y=True), strict=True))
 
 
 def _locate(name: str, folders: Folders) -> Path:
@@ -87,10 +94,13 @@ def source_of(value: float, names: list[str], folders: Folders) -> str | None:
     return None
 
 
-def read(path: Path, test_path: Path | None = None) -> tuple[Labelled, Labelled | None]:
+def read(
+    path: Path, test_path: Path | None = None, cache: Path | None = None
+) -> tuple[Labelled, Labelled | None]:
     """Reads a training and a test file into the same columns. The larger label becomes +1."""
     paths = [path] if test_path is None else [path, test_path]
-    parts = [_parse(p, _data_lines(p)) for p in paths]
+    arrays = parsed.recall({p: functools.partial(_arrays_of, p) for p in paths}, cache)
+    parts = [_labelled(**arrays[p]) for p in paths]
     classes = np.unique(parts[0].labels)
     if len(classes) != 2:
         shown = ", ".join(f"{c:g}" for c in classes[:5]) + (", ..." if len(classes) > 5 else "")
@@ -127,6 +137,18 @@ def read_with_any_labels(path: Path) -> tuple[sparse.csr_array, list[str], np.nd
     pairs = zip(lines.items(), labels, strict=True)
     unlabelled = {number: "0" + line.removeprefix(label) for (number, line), label in pairs}
     return _parse(path, unlabelled).features, labels, np.array(list(lines))
+
+
+def _arrays_of(path: Path) -> parsed.Arrays:
+    x, labels = _parse(path, _data_lines(path))
+    return {"values": x.data, "indices": x.indices, "starts": x.indptr, "labels": labels}
+
+
+def _labelled(
+    values: np.ndarray, indices: np.ndarray, starts: np.ndarray, labels: np.ndarray
+) -> Labelled:
+    shape = len(labels), int(indices.max()) + 1
+    return Labelled(sparse.csr_array((values, indices, starts), shape), labels)
 
 
 def _parse(path: Path, lines: dict[int, str]) -> Labelled:
@@ -172,18 +194,17 @@ def _parse_tidy(lines: list[str]) -> Labelled:
         raise ValueError("a line has another form")
     blocks = (lines[i : i + _LINES_AT_ONCE] for i in range(0, len(lines), _LINES_AT_ONCE))
     numbers = np.concatenate(
-        [np.array(" ".join(block).replace(":", " ").split(), float) for block in blocks]
+        [np.loadtxt([" ".join(block).replace(":", " ")], ndmin=1) for block in blocks]
     )
     starts = np.cumsum([0, *(line.count(":") for line in lines)])
     label_places = 2 * starts[:-1] + np.arange(len(lines))
     indices, values = np.delete(numbers, label_places).reshape(-1, 2).T
     if not (len(values) and np.isfinite(numbers).all() and indices.max() <= MOST_FEATURES):
         raise ValueError("it holds no usable features")
-    shape = len(lines), int(indices.max()) + 1
-    x = sparse.csr_array((values.copy(), indices.astype(np.int64), starts), shape)
-    if not x.has_canonical_format:
+    rows = _labelled(values.copy(), indices.astype(np.int64), starts, numbers[label_places])
+    if not rows.features.has_canonical_format:
         raise ValueError("its indices do not ascend")
-    return Labelled(x, numbers[label_places])
+    return rows
 
 
 def _tidy(line: str) -> str:

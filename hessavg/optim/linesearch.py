@@ -14,6 +14,8 @@ from hessavg.optim.interface import real_loss
 from hessavg.optim.protocol import Declaration, Declared, declare
 from hessavg.optim.searches import Found, Search
 
+# At a minimum, a search gives up at once. One that fails after this many trials was misled.
+_MISLED_TRIALS = 5
 _USAGE = "tx.update(grads, state, params, value=value, grad=grads, value_fn=loss)"
 
 
@@ -98,6 +100,8 @@ def with_line_search(
             trial = search(lambda step: value_fn(shaped(start + step)), way, value, gradient)
             step = jnp.where(trial.accepted, trial.step_size * way, 0)
             secants = state.secants.after(trial, step, gradient)
+        if direction:
+            curvature = _forgetting(curvature, ~trial.accepted & (trial.number >= _MISLED_TRIALS))
         reached = jnp.where(trial.accepted, trial.gradient, gradient)
         return from_real(shaped(step), params), LineSearchState(
             direction=curvature,
@@ -112,6 +116,13 @@ def with_line_search(
     declaration = direction.declaration if direction else Declaration()
     tx = optax.GradientTransformationExtraArgs(init, update)
     return declare(tx, declaration._replace(searches_line=True))
+
+
+def _forgetting(curvature: Any, condition: jax.Array) -> Any:
+    """With no samples in its average, a curvature takes a new one at the next step."""
+    counters = curvature.counters
+    samples = jnp.where(condition, 0, counters.hessian_updates)
+    return curvature._replace(counters=counters._replace(hessian_updates=samples))
 
 
 def _as_jax_grad(leaf: jax.Array) -> jax.Array:

@@ -10,6 +10,7 @@ from jax import lax
 from hessavg.optim.curvature import ValueFn
 
 _MOST_TRIALS = 30
+_PATIENT_TRIALS = 10
 _BACKTRACKING_DECREASE = 0.1  # Armijo's constant
 _WOLFE_DECREASE, _WOLFE_FLATTENING = 1e-4, 0.9
 _EXPANSION = 4.0
@@ -34,10 +35,18 @@ def backtrack(loss: ValueFn, way: jax.Array, value: jax.Array, gradient: jax.Arr
     slope = jnp.sum(gradient * way)
 
     def next_step_size(last: Found) -> jax.Array:
-        """The minimum of the parabola through what is known, within a tenth and a half."""
+        """The minimum of the parabola through what is known, within a tenth and a half.
+
+        Far out on a loss that rises like a line, that gains only a factor of four at a time. So a
+        long search goes to where the tangents at both ends meet.
+        """
         promised = -slope * last.step_size
         factor = promised / (2 * (last.value - value + promised))
         factor = jnp.clip(jnp.nan_to_num(factor), 0.1, 0.5)
+        far = jnp.sum(last.gradient * way) * last.step_size
+        meeting = jnp.maximum((value - last.value + far) / (far + promised), 1e-6)
+        is_long = (last.number >= _PATIENT_TRIALS) & (far > 0) & (meeting < factor)
+        factor = jnp.where(is_long, meeting, factor)
         return jnp.where(last.number == 0, 1, factor * last.step_size)
 
     def attempt(last: Found) -> Found:

@@ -5,13 +5,15 @@ import io
 import textwrap
 import zlib
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from hessavg.report.seeds import Curve
+
+if TYPE_CHECKING:  # slow to import, and a repeated sweep draws nothing
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 EEC_LABEL = "epoch-equivalent compute (E.E.C.)"
 
@@ -45,6 +47,8 @@ _METRICS = {
     "hessian_error": "error of the averaged Hessian",
     "distance": "distance from the minimizer",
 }
+_DPI = 110
+_PANEL_INCHES = 6.2
 _DASHES = ("-", "--", ":", "-.")
 _MARKERS = (".", "o", "s", "^", "D", "v", "x", "P", "*")
 
@@ -65,6 +69,14 @@ class Panel(NamedTuple):
     style: Literal["lines", "marked", "points", "stairs"] = "lines"
 
 
+class Drawing(NamedTuple):
+    """A figure as files, and each of its panels as a PNG of its own."""
+
+    png: bytes
+    pdf: bytes
+    pieces: list[bytes]
+
+
 def metric_label(metric: str) -> str:
     """The metric in words."""
     if metric.startswith("validation_"):
@@ -77,23 +89,45 @@ def colour(optimizer: str) -> str:
     return _COLOURS.get(optimizer, other)
 
 
-def draw(panels: Sequence[Panel]) -> Figure:
+def draw(panels: Sequence[Panel]) -> "Figure":
     """Two panels to a row, each with its legend below it, where it hides nothing."""
+    from matplotlib.figure import Figure
+
     columns = min(len(panels), 2)
     rows = -(-len(panels) // columns)
     legend = 0.19 * max(-(-len(panel.lines) // _legend_columns(panel)) for panel in panels)
-    figure = Figure((6.2 * columns, (4 + legend) * rows), layout="constrained")
-    for number, panel in enumerate(panels, 1):
-        _draw_panel(figure.add_subplot(rows, columns, number), panel)
+    figure = Figure((_PANEL_INCHES * columns, (4 + legend) * rows), _DPI, layout="constrained")
+    places = figure.subfigures(rows, columns, squeeze=False, wspace=0, hspace=0).flat
+    for place, panel in zip(places, panels, strict=False):
+        _draw_panel(place.add_subplot(), panel)
     return figure
 
 
-def render(figure: Figure, kind: str) -> bytes:
+def render(figure: "Figure", kind: str) -> bytes:
     """The same figure gives the same bytes."""
     file = io.BytesIO()
     undated = {"CreationDate": None} if kind == "pdf" else {}
-    figure.savefig(file, format=kind, dpi=110, metadata=undated)
+    figure.savefig(file, format=kind, dpi=_DPI, metadata=undated)
     return file.getvalue()
+
+
+def drawing_of(figure: "Figure") -> Drawing:
+    """Lays the figure out and paints it once. The pieces are cut from its pixels."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.image import imsave
+
+    def png(pixels: np.ndarray) -> bytes:
+        imsave(file := io.BytesIO(), np.ascontiguousarray(pixels), format="png", dpi=_DPI)
+        return file.getvalue()
+
+    figure.set_dpi(_DPI)
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    pixels = np.array(canvas.buffer_rgba())
+    boxes = [np.round(part.bbox.extents).astype(int) for part in figure.subfigs if part.axes]
+    pieces = [pixels[::-1][low:high, left:right][::-1] for left, low, right, high in boxes]
+    figure.set_layout_engine("none")
+    return Drawing(png(pixels), render(figure, "pdf"), list(map(png, pieces)))
 
 
 def _legend_columns(panel: Panel) -> int:
@@ -128,7 +162,7 @@ def _spread(x: np.ndarray, log_x: bool, first: float, spacing: float) -> list[in
     return sorted({int(np.abs(shares - at).argmin()) for at in np.arange(first % 1, 1, spacing)})
 
 
-def _draw_panel(axes: Axes, panel: Panel) -> None:
+def _draw_panel(axes: "Axes", panel: Panel) -> None:
     seen: collections.Counter[str] = collections.Counter()
     handles = []
     for number, (_, optimizer, curve) in enumerate(panel.lines):

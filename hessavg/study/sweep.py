@@ -1,6 +1,8 @@
 """The runs of one `hessavg-train` command, and the table with which it ends."""
 
 import collections
+import importlib
+import threading
 from collections.abc import Sequence
 
 from hessavg import console
@@ -18,6 +20,9 @@ def sweep(command: Command) -> bool:
     composer = Composer(command)
     specs = [composer.spec(job) for job in composer.jobs()]
     executor = Executor(composer.launcher())
+    if len(specs) > 1 and not executor.has_all(specs):
+        # The plot's library loads while this process has nothing to do but wait.
+        threading.Thread(target=importlib.import_module, args=["matplotlib.figure"]).start()
     results = executor.execute(specs, "Sweep" if len(specs) > 1 else specs[0].name)
     if not devices.is_leader():
         return True
@@ -48,6 +53,6 @@ def _conclude(results: Sequence[Result], keys: Sequence[str], executor: Executor
     if len(runs) > _MOST_LINES:
         console.say(f"{len(runs):,} runs: " + ", ".join(f"{n:,} {s}" for s, n in tally.items()))
     folder = executor.launcher.folder
-    table = report_sweep(folder, runs, keys)
+    table = report_sweep(folder, runs, keys, results[0].spec.folders.cache)
     log_sweep(results[0].spec.wandb, folder, table, folder / "eec.png")
     console.say(f"Written to {folder}")

@@ -15,7 +15,7 @@ from hessavg.problems.base import Problem, PyTree
 from hessavg.store.runs import AXES, Row, validation_name
 from hessavg.training import compiler
 from hessavg.training.devices import Layout
-from hessavg.training.optimizer import curvature_of, line_search_of
+from hessavg.training.optimizer import find, line_search_of
 from hessavg.training.program import TrainState
 
 Metrics = Callable[[PyTree, PyTree, PyTree], dict[str, jax.Array]]
@@ -41,8 +41,8 @@ class Evaluator:
             if self.validation is not None:
                 held_out = _Average(self.validation, self.layout, state, on_training_rows)
                 metrics = metrics | _validation_metrics(held_out, metrics, first)
-            if isinstance(curvature := curvature_of(state.opt_state), DenseState):
-                metrics = metrics | self.problem.hessian_metrics(curvature.hessian)
+            if dense := find(state.opt_state, DenseState):
+                metrics = metrics | self.problem.hessian_metrics(dense[0].hessian)
         if missing := {"objective", self.problem.headline} - metrics.keys():
             raise InputError(f"The problem must report {min(missing)}, but has {sorted(metrics)}.")
         if taken := metrics.keys() & AXES:

@@ -79,8 +79,11 @@ def line_search_of(state: optax.OptState) -> LineSearchState | None:
 
 
 def find(state: optax.OptState, kind: Any) -> list[Any]:
-    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, kind))
-    return [node for node in nodes if isinstance(node, kind)]
+    def fits(node: Any) -> bool:
+        # Each kind is a named tuple, and the test of a protocol is slow enough to show in a run.
+        return isinstance(node, tuple) and hasattr(node, "_fields") and isinstance(node, kind)
+
+    return list(filter(fits, jax.tree.leaves(state, is_leaf=fits)))
 
 
 def _having(state: optax.OptState, *fields: str) -> list[Any]:

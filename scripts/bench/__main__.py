@@ -7,7 +7,7 @@ from pathlib import Path
 
 from hessavg import console
 from hessavg.errors import InputError
-from scripts.bench import commands, release, steps
+from scripts.bench import commands, convex, nist, pinn, steps
 
 SUITES = {
     suite.__name__: suite
@@ -18,10 +18,14 @@ SUITES = {
         steps.resnet,
         commands.memory,
         commands.scaling,
-        release.sweeps,
-        release.full_batch,
-        release.start,
-        release.tables,
+        commands.table,
+        convex.logistic,
+        convex.tuner,
+        nist.nist,
+        pinn.rivals,
+        pinn.ablation,
+        pinn.shock,
+        pinn.growth,
     )
 }
 
@@ -50,7 +54,7 @@ def main() -> None:
 def _run(name: str, common: Sequence[str], rounds: int) -> None:
     try:
         for what, figure, target in SUITES[name](common, rounds):
-            print(f"{what:<54}{figure:<42}{target}", flush=True)
+            print(f"{what:<53} {figure:<41} {target}", flush=True)
     except InputError as error:
         console.warn(f"{name} was not measured: {error}")
 

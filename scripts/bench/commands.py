@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from hessavg.store.runs import ended_runs
 from scripts.bench.steps import Line
@@ -60,6 +61,34 @@ def scaling(common: Sequence[str], rounds: int) -> Iterator[Line]:
         yield "logreg, 20,000 × 50,000 sparse: peak memory", f"{wide.gigabytes:.2f} GB", "< 2 GB"
 
 
+def table(common: Sequence[str], rounds: int) -> Iterator[Line]:
+    with tempfile.TemporaryDirectory() as folder:
+        seconds = []
+        for rows in (100_000, 1_000_000):
+            keys = [
+                "problem=table",
+                f"problem.dataset={_csv(Path(folder), rows)}",
+                "problem.target=y",
+            ]
+            usage = measure([*keys, "epochs=1"])
+            seconds.append(usage.wall)
+            figure = f"{usage.wall:.1f} s, {usage.gigabytes:.2f} GB"
+            yield f"a table of {rows:,} × 50: read, solve and train", figure, "< 3 GB"
+    yield "a table, 10 × the rows: time ratio", f"{seconds[1] / seconds[0]:.1f}", "≤ 11"
+
+
+def _csv(folder: Path, rows: int) -> Path:
+    """Of 45 numbers, 5 categories and a class. It is written in parts, as a child counts our memory."""
+    random, path = np.random.default_rng(0), folder / f"{rows}.csv"
+    for part in range(rows // 20_000):
+        x = random.standard_normal((20_000, 45))
+        frame = pd.DataFrame(x.round(5)).add_prefix("x")
+        frame = frame.assign(**{name: random.choice(["red", "green"], len(x)) for name in "abcde"})
+        frame["y"] = np.where(x[:, :5].sum(1) + random.logistic(size=len(x)) > 0, "yes", "no")
+        frame.to_csv(path, mode="a", header=not part, index=False)
+    return path
+
+
 def _libsvm(folder: Path, rows: int, features: int, nonzeros: int) -> Path:
     random = np.random.default_rng(0)
     truth, stride = random.standard_normal(features), features // nonzeros
@@ -72,16 +101,16 @@ def _libsvm(folder: Path, rows: int, features: int, nonzeros: int) -> Path:
     return path
 
 
-def measure(arguments: Sequence[str], command: str = "train", code: Path | None = None) -> Usage:
-    """With an empty store and no compiled code, on the package in the folder `code`."""
+def measure(arguments: Sequence[str]) -> Usage:
+    """Of `hessavg-train`, with an empty store and no compiled code."""
     with tempfile.TemporaryDirectory() as results:
-        program = [sys.executable, "-c", f"from hessavg.cli.{command} import main; main()"]
+        program = [sys.executable, "-c", "from hessavg.cli.train import main; main()"]
         line = [*program, *arguments, f"results_dir={results}"]
         environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{results}/jax"}
         environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"  # as the harness sets it
         started = time.perf_counter()
         quiet = subprocess.DEVNULL
-        child = subprocess.Popen(line, stdout=quiet, stderr=quiet, env=environment, cwd=code)
+        child = subprocess.Popen(line, stdout=quiet, stderr=quiet, env=environment)
         _, child.returncode, usage = os.wait4(child.pid, 0)
         wall = time.perf_counter() - started
         if child.returncode:

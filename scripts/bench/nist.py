@@ -1,7 +1,7 @@
 """NIST's certified nonlinear regressions, by `minimize` and by SciPy's BFGS."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,6 +11,9 @@ import numpy as np
 from scipy import optimize
 
 import hessavg
+from hessavg.config.compose import spec_of
+from hessavg.errors import InputError
+from scripts.bench.steps import Line
 
 
 def _rational(b: Any, x: Any) -> Any:
@@ -72,10 +75,11 @@ def read_fit(folder: Path, name: str) -> Fit:
     return Fit(name, loss, rows, table[:, :2].T, table[:, 2])
 
 
-def measure(data_dir: Path) -> Iterator[str]:
-    fits = [read_fit(data_dir / "nist", name) for name in MODELS]
-    yield "| Method | Cases to four digits, of 28 | Median E.E.C. | The others |"
-    yield "|---|---|---|---|"
+def nist(common: Sequence[str], rounds: int) -> Iterator[Line]:
+    folder = (spec_of(*common).folders.data or Path()) / "nist"
+    if not folder.is_dir():
+        raise InputError(f"{folder} should hold NIST's files {', '.join(MODELS)}, each as .dat.")
+    fits = [read_fit(folder, name) for name in MODELS]
     for method in ("auto", "ssbroyden", "lan", "fan", "lbfgs", "SciPy's BFGS"):
         missed, costs = [], []
         for fit in fits:
@@ -85,7 +89,9 @@ def measure(data_dir: Path) -> Iterator[str]:
                 costs.append(eec)
                 missed += [f"{fit.name} {number}"] * (not fit.digits(params) >= 4)
         solved = len(costs) - len(missed)
-        yield f"| {method} | {solved} | {np.median(costs):.0f} | {', '.join(missed)} |"
+        figure = f"{solved} of {len(costs)}, median {np.median(costs):.0f} E.E.C."
+        target = "≥ 26 " * (method == "auto")
+        yield f"NIST, to four digits: {method}", figure, f"{target}(not: {', '.join(missed)})"
 
 
 def _solve(method: Any, fit: Fit, start: np.ndarray) -> tuple[Any, float]:

@@ -2,12 +2,13 @@
 
 import statistics
 import time
-from collections.abc import Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import optax
 
 from hessavg.config.compose import spec_of
+from hessavg.store.runs import Row
 from hessavg.study.execution import components
 from hessavg.training.loop import Task, Trainer
 from scripts.bench.peers import Stepper, baseline_stepper, optax_stepper
@@ -79,6 +80,16 @@ def mushrooms(common: Sequence[str], rounds: int) -> Iterator[Line]:
         times = yield from _race("mushrooms", cases, 3 * rounds)
         yield f"mushrooms: {name} epoch", _ms(epoch * statistics.median(times[name])), target
         yield _ratio("mushrooms", times, "baseline", name, "")
+
+
+def history_of(
+    overrides: Sequence[str], until: Callable[[Row], bool] = lambda _: False
+) -> list[Row]:
+    """The evaluations of a run that is stored nowhere."""
+    trainer = Trainer(components.build_task(spec_of(*overrides)))
+    while not trainer.status and not ((row := trainer.advance(10_000)) and until(row)):
+        pass
+    return trainer.position.history
 
 
 def _task(overrides: Sequence[str]) -> Task:

@@ -105,3 +105,19 @@ def test_the_reader_agrees_with_scikit_learns(tmp_path):
 def test_files_of_another_kind_and_huge_indices_are_named(tmp_path, content, message):
     with pytest.raises(InputError, match=message):
         libsvm.read(write(tmp_path / "data", content))
+
+
+def test_a_parsed_file_is_kept_by_its_content_and_a_damaged_copy_is_made_again(
+    tmp_path, monkeypatch
+):
+    def read(value):
+        rows = write(tmp_path / "data", f"1 1:{value} 3:2\n-1 2:1\n".encode() * 10_000)
+        return libsvm.read(rows, cache=tmp_path / "cache")[0].features[:2].toarray().tolist()
+
+    assert read(5) == [[5, 0, 2], [0, 1, 0]]
+    with monkeypatch.context() as patch:
+        patch.setattr(libsvm, "_parse", None)
+        assert read(5) == [[5, 0, 2], [0, 1, 0]]
+    (kept,) = tmp_path.glob("cache/parsed/*.npz")
+    kept.write_bytes(kept.read_bytes()[:999])
+    assert [read(5)[0], read(6)[0]] == [[5, 0, 2], [6, 0, 2]]

@@ -9,7 +9,7 @@ from flax import nnx
 
 import hessavg
 
-NAMES = ["dan", "dan2", "adahessian", "fan", "newton"]
+NAMES = ["dan", "dan2", "adahessian", "fan", "newton", "lan"]
 
 
 @pytest.fixture(params=NAMES)

@@ -10,6 +10,7 @@ import pytest
 from hessavg import machine
 from hessavg.config.command import Command
 from hessavg.config.compose import Composer
+from hessavg.study.execution import components
 from hessavg.study.execution.executor import Executor
 from hessavg.study.execution.placement import Placement
 from tests.support import FIXTURES, finish, metrics, start, summary, wait_until
@@ -121,3 +122,64 @@ print(xla_bridge.backends_are_initialized(), flush=True)
 """
     output = subprocess.check_output([sys.executable, "-c", script, *tiny["cifar"]], text=True)
     assert output.strip() == "False"
+
+
+@pytest.mark.parametrize(
+    ("overrides", "workers", "visible"),
+    [
+        ("problem=cifar10 seed=0,1,2 devices=4 hydra/launcher=parallel", 2, "0,2,4,6"),
+        ("problem=cifar10 seed=0,1 devices=all hydra/launcher=parallel", 2, "0,2,4,6"),
+        ("problem=cifar10 seed=range(20)", 8, "0"),
+        ("problem=logreg seed=range(100)", 64, ""),
+    ],
+)
+def test_runs_are_placed_on_eight_gpus_and_64_cores(monkeypatch, overrides, workers, visible):
+    monkeypatch.setattr(machine, "gpus", lambda: list("01234567"))
+    monkeypatch.setattr(machine, "cores", lambda: list(range(64)))
+    monkeypatch.setattr(machine, "memory_bytes", lambda: 5e11)
+    composer = Composer(Command.parse(["-m", *overrides.split()]))
+    placement = Placement.of([composer.spec(job) for job in composer.jobs()], composer.launcher())
+    assert placement.workers == workers
+    assert placement.allotment(0)[0]["CUDA_VISIBLE_DEVICES"] == visible
+
+
+def test_a_killed_job_under_submitit_fails_alone(tmp_path):
+    sweep = ("-m", "problem=stateful", "problem.fault=killed,none", "epochs=1", *FIXTURES)
+    output = finish(start(tmp_path, *sweep, "hydra/launcher=submitit_local"), 1)
+    assert "1 of 2 jobs failed" in output
+    assert "Traceback" not in output
+    (table,) = tmp_path.glob("sweeps/*/table.md")
+    assert [summary(run.parent)["status"] for run in tmp_path.glob("runs/*/summary.json")] == [
+        "finished"
+    ]
+    assert "failed" in table.read_text()
+
+
+def test_a_comparison_builds_no_problem_in_the_launching_process(tmp_path):
+    script = """
+from hessavg.cli.compare import main
+from jax._src import xla_bridge
+main()
+print("has devices:", xla_bridge.backends_are_initialized())
+"""
+    run = ("problem=stateful", "optimizer=sgd", "budget=2", "trials=2", "seeds=2", *FIXTURES)
+    process = start(tmp_path, *run, "hydra.launcher.n_jobs=2", program=("-c", script))
+    assert "has devices: False" in finish(process)
+
+
+def test_a_finished_sweep_needs_no_worker_until_its_data_changes(tmp_path, monkeypatch):
+    def execute(rows):
+        (tmp_path / "rows.svm").write_text(rows)
+        components.forget_problems()
+        keys = [f"problem.dataset={tmp_path}/rows.svm", f"results_dir={tmp_path}", "devices=1"]
+        composer = Composer(
+            Command.parse(["-m", "seed=0,1", "epochs=1", "hydra.launcher.n_jobs=2", *keys])
+        )
+        specs, executor = list(map(composer.spec, composer.jobs())), Executor(composer.launcher())
+        return executor.has_all(specs), [r.outcome.reused for r in executor.execute(specs, "")]
+
+    assert execute("1 1:1\n-1 1:2\n") == (False, [False, False])
+    with monkeypatch.context() as patch:
+        patch.setattr("hessavg.study.execution.workers.Pool", None)
+        assert execute("1 1:1\n-1 1:2\n") == (True, [True, True])
+    assert execute("1 1:1\n-1 1:3\n") == (False, [False, False])

@@ -10,8 +10,9 @@ import pytest
 
 from hessavg.config.compose import spec_of
 from hessavg.study.execution import components
-from hessavg.training import devices, loop
+from hessavg.training import checkpoints, devices, loop
 from tests.support import FIXTURES, finish, metrics, only_run, start, summary, wait_until
+from tests.training.helpers import complete
 
 
 @pytest.mark.parametrize("optimizer", ["dan", "adam"])
@@ -123,3 +124,22 @@ def test_the_tasks_of_a_node_share_its_gpus(monkeypatch, per_node, task, visible
         monkeypatch.setenv(name, value)
     devices.join_hosts(None, None, None)
     assert [call["local_device_ids"] for call in calls] == [expected]
+
+
+@pytest.mark.parametrize(
+    "optimizer", ["lan optimizer.rank=8 optimizer.update_every=4", "ssbroyden"]
+)
+def test_a_line_search_agrees_on_four_devices_and_resumes_exactly(tmp_path, x64, optimizer):
+    def trainer(devices):
+        overrides = f"optimizer={optimizer} budget=30 precision=float64 devices={devices}".split()
+        return loop.Trainer(components.build_task(spec_of(*overrides)))
+
+    first, resumed = trainer(1), trainer(1)
+    while first.position.step < 6:
+        first.advance(1)
+    checkpoints.save(tmp_path, first)
+    checkpoints.restore(tmp_path, resumed)
+    assert resumed.position.step == 6
+    whole = complete(trainer(1))
+    pd.testing.assert_frame_equal(complete(resumed), whole, check_exact=True)
+    pd.testing.assert_frame_equal(complete(trainer(4)), whole, rtol=1e-6, atol=1e-10)

@@ -186,11 +186,13 @@ def _ranked(
     found, confidence = separate([finals[label] for label in labels])
     behind = dict(zip(labels, found, strict=True))
     if solved:  # they come first, and among them the cost decides
-        among = labels[: len(solved)]
-        behind |= zip(among, separate([np.log(costs[label]) for label in among])[0], strict=True)
-        for method in sound[len(solved) :]:
-            never_near = (values(method)[:, -1] > scale.near_minimum).all()
-            behind[method.label] |= bool(never_near and len(leader) > 2)
+        near = [m for m in sound if (values(m)[:, -1] <= scale.near_minimum).any()]
+        costlier, _ = separate([np.log(_marks_to_minimum(m, scale)) for m in near])
+        for method, is_costlier in zip(near, costlier, strict=True):
+            behind[method.label] = is_costlier or (
+                behind[method.label] and method.label not in solved
+            )
+        behind |= {m.label: True for m in sound if m not in near and len(leader) > 2}
     leads = len(leader) > 1 and all(behind[label] for label in labels[1:])
 
     def row(method: MethodRecord) -> Row:
@@ -219,5 +221,11 @@ def _costs_to_minimum(method: MethodRecord, scale: Scale, budget: float) -> np.n
     curves = values(method)
     if scale.minimum is None:
         return np.full(len(curves), math.inf)
-    marks = 1 + (curves[:, 1:] <= scale.near_minimum).argmax(axis=1)
-    return np.where(curves[:, -1] <= scale.floor, budget * marks / (curves.shape[1] - 1), math.inf)
+    costs = budget * _marks_to_minimum(method, scale) / (curves.shape[1] - 1)
+    return np.where(curves[:, -1] <= scale.floor, costs, math.inf)
+
+
+def _marks_to_minimum(method: MethodRecord, scale: Scale) -> np.ndarray:
+    """Each seed's first mark near the minimum, or the one after its last."""
+    is_near = values(method)[:, 1:] <= scale.near_minimum
+    return 1 + np.where(is_near.any(axis=1), is_near.argmax(axis=1), is_near.shape[1])

@@ -1,14 +1,14 @@
 """Writes the paper's tables, figures and page from the records of a results folder."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 from hessavg.files import write_bytes, write_text
 from hessavg.report import curves, page
 from hessavg.report.page import Block, Columns, Finding, Fold, Link, Picture, Section, Text
-from hessavg.report.paper import cells, claims, figures, summary, tables
+from hessavg.report.paper import agreement, cells, claims, figures, summary, tables
 from hessavg.report.paper.experiments import Experiment, load_experiments
 from hessavg.report.paper.grid import Grid, all_grids
 from hessavg.report.seeds import origins
@@ -40,9 +40,9 @@ def publish(results_dir: Path, records: Mapping[str, Run], gaps: Sequence[str]) 
         write_text(folder / f"{grid.part.name}.csv", csv_text(tables.numbers(grid)))
     write_text(folder / "claims.csv", csv_text(list(map(_claim_record, report.all_verdicts))))
     write_text(folder / "cells.csv", csv_text([cell._asdict() for cell in report.all_cells]))
-    for name, figure in report.figures().items():
-        for kind in ("png", "pdf"):
-            write_bytes(results_dir / "figures" / f"{name}.{kind}", curves.render(figure, kind))
+    for name, drawing in report.drawings.items():
+        write_bytes(results_dir / "figures" / f"{name}.png", drawing.png)
+        write_bytes(results_dir / "figures" / f"{name}.pdf", drawing.pdf)
     opening = [*report.opening(results_dir), *(Text(gap, "note") for gap in gaps)]
     write_text(results_dir / "report.html", page.render_page(TITLE, opening, report.sections()))
 
@@ -58,18 +58,19 @@ class Report:
         self.all_verdicts = [verdict for own in self._verdicts.values() for verdict in own]
         self.all_cells = [cell for own in self._cells.values() for cell in own]
 
-    def figures(self) -> dict[str, Any]:
+    @functools.cached_property
+    def drawings(self) -> dict[str, curves.Drawing]:
         """Those for which there are runs, by file name."""
-        drawn = {"agreement": summary.agreement_figure(self.all_cells)}
+        drawn = {"agreement": agreement.draw(self.all_cells, self._experiments)}
         for spec in (spec for experiment in self._experiments for spec in experiment.figures):
             if panels := figures.panels(spec, self.grids):
                 drawn[spec.name] = curves.draw(panels)
-        return {name: figure for name, figure in drawn.items() if figure}
+        return {name: curves.drawing_of(figure) for name, figure in drawn.items() if figure}
 
     def opening(self, results_dir: Path) -> list[Block]:
-        figure = summary.agreement_figure(self.all_cells)
-        png = curves.render(figure, "png") if figure else None
-        blocks = summary.opening(self.all_cells, self.all_verdicts, png)
+        drawing = self.drawings.get("agreement")
+        picture = Picture(agreement.CAPTION, drawing.png) if drawing else None
+        blocks = summary.opening(self.all_cells, self.all_verdicts, picture)
         if (results_dir / _SUITE).exists():
             blocks.append(
                 Link("Which optimizer is best at equal cost? See the comparison.", _SUITE)
@@ -110,10 +111,9 @@ class Report:
         """The figures that draw its parts, a picture a panel, so that they stack on a phone."""
         names, blocks = {part.name for part in experiment.parts}, list[Block]()
         for spec in (spec for other in self._experiments for spec in other.figures):
-            if spec.panels[0].part in names and (panels := figures.panels(spec, self.grids)):
-                pictures = [Picture("", curves.render(curves.draw([p]), "png")) for p in panels]
+            if spec.panels[0].part in names and spec.name in self.drawings:
                 blocks += [
-                    Columns([[picture] for picture in pictures]),
+                    Columns([[Picture("", png)] for png in self.drawings[spec.name].pieces]),
                     Text(spec.caption, "small"),
                 ]
         return blocks

@@ -3,27 +3,14 @@
 import collections
 from collections.abc import Iterable, Sequence
 
-from matplotlib.figure import Figure
-
 from hessavg.report.page import Block, Columns, Picture, Tally, Text
 from hessavg.report.paper import cells, claims
 from hessavg.report.paper.cells import CellStatus
 from hessavg.report.paper.claims import Verdict
 
-# Status has colours of its own, which no method has in any figure.
-_LOOKS = {
-    cells.MATCHED: ("#004488", "o"),
-    cells.EXPLAINED: ("#DDAA33", "s"),
-    cells.OPEN: ("#BB5566", "x"),
-}
-_CAPTION = (
-    "Each point is a published cell that was run here; on the line, the two agree. Jacobian errors "
-    "are drawn at their corrected value, and cells that diverged on either side are left out."
-)
-
 
 def opening(
-    found: Sequence[CellStatus], verdicts: Sequence[Verdict], png: bytes | None
+    found: Sequence[CellStatus], verdicts: Sequence[Verdict], picture: Picture | None
 ) -> list[Block]:
     words: list[Block] = [
         Text(_answer(found, verdicts), "lead"),
@@ -31,7 +18,7 @@ def opening(
         Tally("Claims", _counts((verdict.verdict for verdict in verdicts), claims.WORDS)),
         *map(Text, _jacobian_floor(found)),
     ]
-    return [Columns([words, [Picture(_CAPTION, png)]])] if png else words
+    return [Columns([words, [picture]])] if picture else words
 
 
 def finding(found: Sequence[CellStatus], verdicts: Sequence[Verdict]) -> str:
@@ -50,32 +37,6 @@ def finding(found: Sequence[CellStatus], verdicts: Sequence[Verdict]) -> str:
         elif counts:
             sentences.append(f"Of {len(words)} {noun}s, {', '.join(parts)}.")
     return " ".join(sentences)
-
-
-def agreement_figure(found: Sequence[CellStatus]) -> Figure | None:
-    points = collections.defaultdict(list)
-    for cell in found:
-        published = cell.corrected or cells.number(cell.published)
-        if published and isinstance(cell.reproduced, float):
-            points[cell.status].append((published, cell.reproduced))
-    if not points:
-        return None
-    figure = Figure((5.6, 4.4), layout="constrained")
-    axes = figure.add_subplot(xscale="log", yscale="log")
-    values = [value for own in points.values() for point in own for value in point]
-    ends = [min(values) / 1.5, max(values) * 1.5]
-    axes.plot(ends, ends, color="#999999", linewidth=1)
-    for status, (colour, marker) in _LOOKS.items():
-        if points[status]:
-            x, y = zip(*points[status], strict=True)
-            axes.scatter(
-                x, y, s=22, color=colour, marker=marker, alpha=0.75, label=status, zorder=2
-            )
-    axes.set(xlim=ends, ylim=ends, xlabel="published value", ylabel="reproduced value")
-    axes.grid(alpha=0.25)
-    axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(loc="outside upper center", ncols=3, frameon=False)
-    return figure
 
 
 def _counts(words: Iterable[str], order: Sequence[str]) -> dict[str, int]:

@@ -107,6 +107,11 @@ class Executor:
         """How many of these runs this machine makes at a time."""
         return Placement.of(specs, self.launcher).workers
 
+    def has_all(self, specs: Sequence[RunSpec]) -> bool:
+        """Whether this process can tell, at little cost, that each of these runs is stored."""
+        is_free = self.launcher.kind == "pool" and not (self._keeps_workers or machine.gpus())
+        return is_free and all(suits_cpu(spec) and jobs.is_stored(spec) for spec in specs)
+
     def _run(self, orders: Sequence[Order], update: _Update, small: bool, alone: bool) -> _Outcomes:
         specs, kind = [order.spec for order in orders], self.launcher.kind
         if kind == "hydra" and (not alone or self.launcher.is_remote):
@@ -115,7 +120,7 @@ class Executor:
         # A job in this process would hold the GPUs' memory against the workers of a later call.
         is_parallel = not alone and (self._pool is not None or self.side_by_side(specs) > 1)
         needs_worker = kind != "serial" and (is_parallel or machine.gpus() or self._is_guest)
-        if not needs_worker or any(map(_spans_hosts, specs)):
+        if not needs_worker or any(map(_spans_hosts, specs)) or self.has_all(specs):
             for order in orders:
                 progress = functools.partial(update, order.number)
                 yield order, jobs.carry_out(order, progress, self._is_guest)
