@@ -3,7 +3,7 @@ import collections
 import numpy as np
 import pytest
 
-from hessavg.report.paper import cells, claims, tables
+from hessavg.report.paper import agreement, cells, claims, tables
 from hessavg.report.paper.experiments import Claim, Column, Experiment, load_experiments
 from hessavg.report.paper.grid import Grid, all_grids
 from hessavg.report.paper.publish import Report
@@ -172,3 +172,28 @@ def test_the_committed_records_fill_the_convex_tables():
     grids = all_grids(load_experiments().values(), read_records(ROOT / "results")).values()
     convex = [cell for grid in grids if grid.part.scale is None for cell in grid.cells]
     assert min(len(cell.seeds.runs) for cell in convex) >= 5
+
+
+@pytest.mark.parametrize(("widest", "status"), [(4.0, cells.EXPLAINED), (3.0, cells.OPEN)])
+def test_a_published_difference_is_explained_only_inside_the_instances_spread(widest, status):
+    """Place 3 is published 3.34 below place 9, and each instance stalls at its own level."""
+    experiment = load_experiments()["quadratic"]
+    records = {}
+    for key, settings in all_grids([experiment], {})["quadratic_instances"].wanted().items():
+        instance = settings["problem.instance"]
+        is_third = (settings["optimizer"], settings["optimizer.learning_rate"]) == ("dan", 1.0)
+        value = 60 + 2 * instance - is_third * widest * instance / 19
+        summary = {"status": "finished", "best": {"objective": value}, "final": {"objective": 1e3}}
+        records[key] = Run({}, summary, {"objective": [1e3, 1e3]})
+    found = list(cells.statuses(experiment, all_grids([experiment], records)))
+    assert (found[2].status, found[8].status, found[0].status) == (status, "explained", "open")
+    assert f"-3.34, and 20 instances give {-widest:g} to 0" in found[2].cause
+
+
+def test_the_first_picture_shows_ratios_and_keeps_cells_that_diverged():
+    grid = grid_of({("twice", 1.0): [1.0, 1.0], ("lost", 1.0): [None, None], ("absent", 1.0): []})
+    found = list(cells.statuses(grid.experiment, {"p": grid}))
+    ratios, diverged = agreement.draw(found, [grid.experiment]).axes
+    assert [x for line in ratios.lines for x in line.get_xdata()] == [2.0]
+    ((place,),) = (line.get_xdata() for line in diverged.lines)
+    assert diverged.get_xticklabels()[place].get_text() == "here"

@@ -14,7 +14,7 @@ CAPTION = (
     "Each point is a published cell that was run here. In the grey band, the reproduced value is "
     f"within {cells.TOLERANCE:.0%} of the published one. A cell that diverged on either side has "
     "no ratio, and stands in a column of its own. Jacobian errors are divided by their corrected "
-    "value. The quadratic's values are medians over other instances than the published one."
+    "value. The quadratic's values are means over other instances than the published one."
 )
 
 # Status has colours of its own, which no method has in any figure.
