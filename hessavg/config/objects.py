@@ -41,6 +41,11 @@ def optimizer_option(label: str, build: Callable[..., Any], traced: str, **argum
     return _store("optimizer", option, label, arguments)
 
 
+def add_option(group: str, option: str, node: dict[str, Any]) -> None:
+    """For this process alone."""
+    ConfigStore.instance().store(option, node, group)
+
+
 def is_object(target_path: str) -> bool:
     return target_path.startswith(f"{_MODULE}.")
 
@@ -55,7 +60,7 @@ def _remember(thing: Any, traced: str) -> str:
 
 def _store(group: str, option: str, name: str, arguments: dict[str, Any]) -> str:
     node = {"_target_": f"{_MODULE}.{option}", "name": re.sub(r"[^\w.-]+", "_", name), **arguments}
-    ConfigStore.instance().store(option, node, group)
+    add_option(group, option, node)
     return option
 
 

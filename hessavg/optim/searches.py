@@ -46,7 +46,7 @@ def backtrack(loss: ValueFn, way: jax.Array, value: jax.Array, gradient: jax.Arr
         far = jnp.sum(last.gradient * way) * last.step_size
         meeting = jnp.maximum((value - last.value + far) / (far + promised), 1e-6)
         is_long = (last.number >= _PATIENT_TRIALS) & (far > 0) & (meeting < factor)
-        factor = jnp.where(is_long, meeting, factor)
+        factor = jnp.where(is_long & (meeting * promised > _rounding(value)), meeting, factor)
         return jnp.where(last.number == 0, 1, factor * last.step_size)
 
     def attempt(last: Found) -> Found:

@@ -78,7 +78,7 @@ def table(common: Sequence[str], rounds: int) -> Iterator[Line]:
 
 
 def _csv(folder: Path, rows: int) -> Path:
-    """Of 45 numbers, 5 categories and a class. It is written in parts, as a child counts our memory."""
+    """45 numbers, 5 categories and a class; written in parts, as a child counts our memory."""
     random, path = np.random.default_rng(0), folder / f"{rows}.csv"
     for part in range(rows // 20_000):
         x = random.standard_normal((20_000, 45))

@@ -21,6 +21,8 @@ _VARIANTS = {
     "without averaging": "optimizer=lan optimizer.b2=0",
     "without secant pairs": "optimizer=lan optimizer.memory=0",
     "without the sketch": "optimizer=lbfgs optimizer.memory_size=20",
+    "with the norm test": "optimizer=lan sampling=normtest sampling.batch_size=32",
+    "in float32": "optimizer=lan precision=float32",
 }
 _RIVALS = {
     "Lan": "optimizer=lan",
@@ -84,7 +86,7 @@ def _sixteen_steps(trainer: Trainer) -> float:
 
 
 def _errors(overrides: str) -> str:
-    with jax.enable_x64():
+    with jax.enable_x64("float32" not in overrides):
         runs = [history_of([*_RUN, *overrides.split(), f"seed={seed}"]) for seed in (1, 2, 3)]
     errors = [history[-1]["rel_error"] for history in runs]
     return f"{statistics.median(errors):.1e} ({min(errors):.1e} to {max(errors):.1e})"

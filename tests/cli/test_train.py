@@ -68,7 +68,7 @@ def test_the_networks_take_growing_batches_and_refuse_dense_hessians(train, tiny
     result = train(*sweep, *tiny["pde"], "problem.loss=h1", "epochs=5", "sampling.batch_size=20")
     assert [summary(run)["status"] for run in result.runs] == ["finished"] * 2
     assert metrics(result.runs[0])["batch_size"].iloc[-1] == 50
-    assert "GB for the dense Hessian" in train(*tiny["pde"], "optimizer=fan", ok=False).output
+    assert "GB for dense matrices" in train(*tiny["pde"], "optimizer=fan", ok=False).output
 
 
 def test_neither_divergence_nor_a_failure_stops_a_sweep(train):
@@ -197,7 +197,7 @@ def test_bad_input_gets_a_short_message(train, tmp_path, overrides, message):
 def test_help_shows_groups_keys_and_examples_without_loading_jax():
     command = [sys.executable, "-X", "importtime", ROOT / "train.py", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
-    assert "optimizer: adahessian, adam, adamw, dan, dan2, fan, fan_armijo, lbfgs" in done.stdout
+    assert "optimizer: adahessian, adam, adamw, dan, dan2, fan, fan_armijo, lan" in done.stdout
     assert done.stdout.count("  hessavg-train ") == 3
     assert " jax\n" not in done.stderr
     assert " hydra\n" in done.stderr

@@ -63,16 +63,19 @@ def test_a_schedule_sets_the_step_size(make):
     assert_same(descend(make(lambda k: 0.5 * (k < 1))), descend(make(0.5), steps=1))
 
 
+def injecting(make):
+    """Lan's rank sets the shape of its state."""
+    return optax.inject_hyperparams(make, ["rank"] * make.__name__.endswith("lan"))
+
+
 def test_it_is_a_chain_around_its_scale_by_form(make):
     scale_by = getattr(hessavg, f"scale_by_{make.__name__}")
-    chained = optax.chain(
-        optax.clip(100.0), optax.inject_hyperparams(scale_by)(), optax.scale(-0.1)
-    )
+    chained = optax.chain(optax.clip(100.0), injecting(scale_by)(), optax.scale(-0.1))
     assert_same(descend(chained), descend(make(0.1)))
 
 
 def test_all_numbers_can_be_injected(make):
-    injected = optax.inject_hyperparams(make)(learning_rate=0.1, update_every=2)
+    injected = injecting(make)(learning_rate=0.1, update_every=2)
     assert_same(descend(injected), descend(make(0.1, update_every=2)))
 
 

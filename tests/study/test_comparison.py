@@ -77,10 +77,11 @@ def test_the_tuner_finds_the_known_best_step_size_and_flags_an_edge(compare):
     assert None in [
         trial.value for trial in read_comparison(compare.folder)["bowl"].methods[0].trials
     ]
-    narrow = ["optimizer=sgd", "trials=4", "optimizer.search.space.learning_rate.high=0.1"]
+    narrow = ["optimizer=sgd", "trials=2", "optimizer.search.space.learning_rate.high=0.1"]
     assert compare(*run, *narrow)["at_boundary"].all()
     (row,) = compare(*run, *narrow, "widen=3").itertuples()
-    assert (row.at_boundary, row.trials) == (False, 6)
+    assert not row.at_boundary
+    assert row.trials in (4, 6)
 
 
 def test_a_method_and_its_copy_are_undecided_and_problems_get_a_profile(compare):

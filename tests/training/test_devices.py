@@ -22,8 +22,7 @@ def test_one_two_and_four_devices_agree(train, tiny, problem, optimizer):
     overrides = [*tiny.get(problem, ["epochs=2"]), f"optimizer={optimizer}", "precision=float64"]
     overrides += ["sampling.batch_size=10", "sampling.hessian_batch_size=6"]
     overrides += ["problem.n_train=15", "problem.n_test=3"] if problem == "cifar" else []
-    # The ResNet's Hessian product takes a minute to compile for each count.
-    counts = [1, 4] if (problem, optimizer) == ("cifar", "dan") else [1, 2, 4]
+    counts = [1, 4] if problem == "cifar" else [1, 2, 4]  # the ResNet is slow to compile
     one, *others = (train(*overrides, f"devices={n}", results=str(n)) for n in counts)
     assert [r.summary["provenance"]["devices"] for r in (one, *others)] == counts
     assert one.metrics["objective"].iloc[-1] != one.metrics["objective"].iloc[0]

@@ -12,6 +12,7 @@ from hessavg.study.check.cases import CASES, case_spec
 from hessavg.study.execution import components
 from hessavg.training import checkpoints, devices, step
 from hessavg.training.loop import Trainer
+from tests.support import EXAMPLES
 
 
 @pytest.fixture
@@ -69,9 +70,7 @@ def test_four_devices_share_the_work_and_gather_no_activations(as_on_a_gpu, tmp_
     ],
 )
 def test_line_searches_and_sketches_multiply_in_full_precision(overrides, is_full):
-    text = (
-        traced(spec_of("problem=pinn", "precision=float32", *overrides.split())).lower().as_text()
-    )
+    text = traced(spec_of("problem=digits", *EXAMPLES, *overrides.split())).lower().as_text()
     products = [line for line in text.splitlines() if "dot_general" in line]
     assert {"HIGHEST" in line for line in products} == {is_full}
 

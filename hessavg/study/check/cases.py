@@ -2,9 +2,8 @@
 
 from pathlib import Path
 
-from hydra.core.config_store import ConfigStore
-
 from hessavg.config.compose import spec_of
+from hessavg.config.objects import add_option
 from hessavg.config.spec import RunSpec
 
 _IMAGES = "problem=made_up_images sampling.batch_size=128 sampling.hessian_batch_size=128"
@@ -29,8 +28,7 @@ CASES = {
 
 
 def case_spec(name: str, devices: int | str, folder: Path) -> RunSpec:
-    images = {"_target_": "hessavg.problems.made_up.Images"}
-    ConfigStore.instance().store("made_up_images", images, "problem")
+    add_option("problem", "made_up_images", {"_target_": "hessavg.problems.made_up.Images"})
     # In float64, so that a fault stands far above the rounding.
     shared = "precision=float64 matmul_precision=highest epochs=1000 eval_every=1000"
     overrides = f"{shared} {CASES[name]} devices={devices}".split()
