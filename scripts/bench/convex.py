@@ -7,6 +7,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -54,7 +55,7 @@ def logistic(common: Sequence[str], rounds: int) -> Iterator[Line]:
 
 def tuner(common: Sequence[str], rounds: int) -> Iterator[Line]:
     """Each winner against the best of a sweep of the step size, on the same fresh seeds."""
-    ratios = []
+    ratios = list[float]()
     with tempfile.TemporaryDirectory() as folder:
         for name, keys in _problems(Path(folder), most_rows=2000).items():
             methods = "optimizer=dan,dan2,adamw,nesterov,sophia"
@@ -103,7 +104,7 @@ def _milliseconds(overrides: Sequence[str], rounds: int) -> str:
     first = problem.evaluate(start, None, None)  # type: ignore[arg-type]
     goal = first["objective"] - first["suboptimality"] + _GAP
 
-    def loss(w: jax.Array, rows: tuple[jax.Array, jax.Array]) -> jax.Array:
+    def loss(w: Any, rows: tuple[Any, Any]) -> jax.Array:
         return jnp.logaddexp(0, -rows[1] * (rows[0] @ w)).mean() + w @ w / (2 * len(y))
 
     def lan(budget: float) -> np.ndarray:

@@ -46,8 +46,8 @@ def rivals(common: Sequence[str], rounds: int) -> Iterator[Line]:
             )
     wide = {method.label: method for method in suite["burgers_wide"].methods}
     lan, seconds = wide["lan"], _seconds(wide["lan"])
-    errors = _error_after(wide["ssbroyden"], seconds), _error_after(lan, seconds)
-    yield "burgers_wide, equal seconds: ssbroyden / lan", _ratio(*errors), "≥ 5"
+    in_time = _error_after(wide["ssbroyden"], seconds), _error_after(lan, seconds)
+    yield "burgers_wide, equal seconds: ssbroyden / lan", _ratio(*in_time), "≥ 5"
     yield "burgers_wide: seconds of lan / lbfgs", _ratio(seconds, _seconds(wide["lbfgs"])), "≤ 1.3"
 
 
