@@ -50,6 +50,9 @@ class Encoding:
                 for _, block in _blocks(sheet, numbers, rows):
                     scaler.partial_fit(block)
             means, scales = np.nan_to_num(scaler.mean_), np.nan_to_num(scaler.scale_, nan=1)
+            # The deviation is that of the filled column, whose filled cells add nothing to it.
+            present = np.sqrt(scaler.n_samples_seen_ / len(rows))
+            scales = np.where(scales == np.sqrt(scaler.var_), scales * present, scales)
         categories, unique = {}, []
         for name in (name for name in inputs if name in sheet.texts):
             counts = pd.Series(_with_empty(sheet.texts[name][rows])).value_counts().sort_index()
