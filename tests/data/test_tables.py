@@ -54,7 +54,8 @@ def fitted(tmp_path, content, target="kind", test=None, task=None, drop=()):
 
 def expected_features():
     numbers = FRAME[["length", "mass"]]
-    standardized = ((numbers - numbers.mean()) / numbers.std(ddof=0)).fillna(0)
+    standardized = (numbers - numbers.mean()).fillna(0)
+    standardized /= standardized.std(ddof=0)
     return np.hstack([standardized, pd.get_dummies(FRAME["coast"])])
 
 
@@ -191,7 +192,8 @@ def test_a_short_row_is_mentioned(tmp_path):
 def test_a_test_file_is_encoded_by_the_training_rows(tmp_path):
     test = "coast;mass;kind;length\nnorth;1000;tern;\nwest;2000;tern;1,5\nnorth;1;owl;1,5\n"
     table = fitted(tmp_path, CLEAN, test=test)
-    mean, spread = FRAME["mass"].mean(), FRAME["mass"].std(ddof=0)
+    mean = FRAME["mass"].mean()
+    spread = FRAME["mass"].fillna(mean).std(ddof=0)
     np.testing.assert_allclose(table.test.features[0], [0, (1000 - mean) / spread, 1, 0])
     assert list(table.test.features[1, 2:]) == [0, 0]
     assert "1 of the test rows, whose class" in table.account()

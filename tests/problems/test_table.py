@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import sparse
-from sklearn import linear_model, metrics
+from sklearn import impute, linear_model, metrics, pipeline, preprocessing
 
 import hessavg
 from hessavg.data.downloads import Folders
@@ -76,6 +76,14 @@ def test_padded_rows_give_the_loss_of_dense_ones(table, x64, monkeypatch):
     params, _ = dense.init(jax.random.key(0))
     losses = (p.loss(params, None, Batch(p.train, None, 90))[0] for p in (dense, padded))
     np.testing.assert_allclose(*losses)
+
+
+def test_empty_cells_are_filled_and_then_standardized_as_in_scikit_learn(table):
+    frame = table.frame.assign(a=table.frame["a"].where(np.arange(90) % 3 > 0))
+    frame.to_csv(table.path, index=False)
+    steps = pipeline.make_pipeline(impute.SimpleImputer(), preprocessing.StandardScaler())
+    expected = steps.fit_transform(frame[["a", "b"]])
+    np.testing.assert_allclose(table("two").train["x"][:, :2], expected, atol=1e-12)
 
 
 def test_validation_rows_take_no_part_in_the_encoding(table):
