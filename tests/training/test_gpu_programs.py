@@ -52,9 +52,9 @@ PINN = "problem=pinn problem.points=8192 sampling.hessian_batch_size=2048"
 )
 def test_four_devices_share_the_work_and_gather_no_activations(as_on_a_gpu, tmp_path, overrides):
     case_spec(next(iter(CASES)), 1, tmp_path)  # which makes the images an option
-    one, four = (
-        traced(spec_of(*overrides.split(), f"devices={n}")).lower().compile() for n in (1, 4)
-    )
+    # XLA counts a loop's work once, so one device takes its probes in turn, as four do.
+    lines = f"{overrides.replace('chunk=5', 'chunk=1')} devices=1", f"{overrides} devices=4"
+    one, four = (traced(spec_of(*line.split())).lower().compile() for line in lines)
     moved = re.findall(r"f\d+\[([\d,]*)\]\S* (?:all-gather|all-to-all)", four.as_text())
     assert all(math.prod(map(int, filter(None, shape.split(",")))) <= 256 for shape in moved)
     assert one.cost_analysis()["flops"] > 3.5 * four.cost_analysis()["flops"]
