@@ -1,6 +1,9 @@
 """The terminal: messages and progress bars, on standard error."""
 
+import importlib
+import time
 from collections.abc import Callable
+from typing import Any
 
 from rich import progress
 from rich.console import Console
@@ -8,6 +11,7 @@ from rich.console import Console
 # Without markup, brackets in a user's file name stay text.
 _console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
+_REDRAW_SECONDS = 0.2
 
 _forward: Callable[[str, str | None, bool], None] | None = None
 _said: set[str] = set()
@@ -50,9 +54,33 @@ def is_terminal() -> bool:
     return (_console.is_terminal or _console.is_jupyter) and not _forward
 
 
+class _NotebookBar(progress.Progress):
+    """Redraws one output of the cell. Rich's own bar needs ipywidgets, which a kernel may lack."""
+
+    _output: Any = None
+    _due = 0.0
+
+    def start(self) -> None:
+        pass
+
+    def update(self, *arguments: Any, **changes: Any) -> None:
+        super().update(*arguments, **changes)
+        if time.monotonic() >= self._due:
+            self._due, table = time.monotonic() + _REDRAW_SECONDS, self.make_tasks_table(self.tasks)
+            if self._output:
+                self._output.update(table)
+            else:
+                ipython = importlib.import_module("IPython.display")
+                self._output = ipython.display(table, display_id=True)
+
+    def stop(self) -> None:
+        if self._output:
+            self._output.update({"text/plain": ""}, raw=True)
+
+
 def progress_bar() -> progress.Progress:
     """A bar that vanishes when done, and stays out of log files."""
-    return progress.Progress(
+    return (_NotebookBar if _console.is_jupyter else progress.Progress)(
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
         progress.TaskProgressColumn(),

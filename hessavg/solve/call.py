@@ -192,5 +192,4 @@ def _showing(wanted: bool, budget: float) -> Iterator[Callable[[float, float], N
     try:
         yield show
     finally:
-        if bar.live.is_started:
-            bar.stop()
+        bar.stop()
