@@ -135,6 +135,8 @@ class Reproduction:
         self._write_records()
 
     def _copy_runs(self, grid: Grid, keys: set[str]) -> None:
+        if not self.stored:  # as in a fresh clone, which then need compose no config
+            return
         metrics = {column.metric for part in grid.experiment.parts for column in part.columns}
         specs = self.specs(grid)
         for key in keys:
