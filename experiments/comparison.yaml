@@ -64,7 +64,8 @@ breast_cancer_raw:
   seconds_per_run: 0.2
 
 # The large networks are reduced to what two CPU cores can tune. SSBroyden's matrix fits none of
-# them, and a line search on all rows needs more than the budget of the last two.
+# them, and Lan's first step costs more than any of their budgets. L-BFGS would get one step at most
+# on the last two.
 pde_l2:
   description: The paper's PDE network with the l2 loss, on 4,050 training, 450 validation and 500 test rows.
   reduced: true
@@ -73,7 +74,7 @@ pde_l2:
     - problem.loss=l2
     - budget=4
     - &validation validation=0.1
-    - optimizer=lan,lbfgs,muon,adamw,nesterov,dan
+    - optimizer=lbfgs,muon,adamw,nesterov,dan
   effort: *network_effort
   seconds_per_run: 16
 
