@@ -15,7 +15,7 @@ READY := .venv/.ready-$(EXTRAS)
 FOLDERS := "results_dir=$(RESULTS_DIR)" $(if $(DATA_DIR),"data_dir=$(DATA_DIR)")
 CHOICE := $(if $(SCALE),--scale $(SCALE)) $(if $(ONLY),--only $(ONLY))
 
-.PHONY: setup demo test lint tables plan compare bench wheel-test newest-test lock
+.PHONY: setup demo test lint tables plan compare bench slow-test wheel-test newest-test lock
 
 setup: $(READY)
 
@@ -33,6 +33,9 @@ lint: $(READY)
 
 test: lint
 	HESSAVG_TEST_DATA="$(DATA_DIR)" $(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
+
+slow-test: $(READY)
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m slow $(ARGS)
 
 tables: $(READY)
 	$(BIN)/hessavg-tables $(CHOICE) $(FOLDERS) $(ARGS)

@@ -22,4 +22,4 @@ with jax.enable_x64():
     result = hessavg.minimize(loss, start, jnp.linspace(0, 4, 256), method="lan", budget=2000)
     t = jnp.linspace(0, 4, 1001)
     error = jnp.abs(jax.vmap(u, (None, 0))(result.params, t) - jnp.sin(t)).max()
-    print(f"The largest error is {error:.0e}. {result.message}")
+    print(f"{result.message}\nThe largest error is {error:.0e}")

@@ -49,6 +49,7 @@ if [ "${1:-}" = newest ]; then
     PYTHONWARNINGS=$(printf 'error:::%s,' $modules)
     export PYTHONWARNINGS=${PYTHONWARNINGS%,}
     demo results
+    has_its_files
     sed -n '/^```python/,/^```/{/^```/d;p}' "$root/README.md" >readme.py
     test -s readme.py
     python readme.py

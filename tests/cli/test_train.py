@@ -44,7 +44,7 @@ def test_the_same_seed_gives_the_same_numbers_and_force_starts_over(train):
     assert first.summary["best"]["objective"] == before["objective"].min()
 
 
-@pytest.mark.parametrize("problem", ["logreg", "quadratic"])
+@pytest.mark.parametrize("problem", ["logreg", pytest.param("quadratic", marks=pytest.mark.slow)])
 def test_every_optimizer_and_rule_descends_at_its_default_step_size(tmp_path, problem):
     short = {
         "logreg": ["epochs=5", "sampling.batch_size=64", "micro_batch_size=64"],
@@ -63,6 +63,7 @@ def test_every_optimizer_and_rule_descends_at_its_default_step_size(tmp_path, pr
         assert objective.iloc[-1] < objective.iloc[0], run.name
 
 
+@pytest.mark.slow
 def test_the_networks_take_growing_batches_and_refuse_dense_hessians(train, tiny):
     sweep = ("-m", "optimizer=dan2", "sampling=geometric,normtest", "micro_batch_size=16")
     result = train(*sweep, *tiny["pde"], "problem.loss=h1", "epochs=5", "sampling.batch_size=20")

@@ -64,7 +64,7 @@ def test_tfds_without_tensorflow_names_the_extra(tmp_path, monkeypatch):
 
 
 @pytest.mark.skipif(not importlib.util.find_spec("tensorflow"), reason="needs the extra tfds")
-@pytest.mark.parametrize("classes", [10, 100])
+@pytest.mark.parametrize("classes", [10, pytest.param(100, marks=pytest.mark.slow)])
 def test_tfds_prepares_the_same_rows_and_reads_them_without_tensorflow(tmp_path, classes):
     written = write_cifar(tmp_path, classes)
     assert_holds(load(tmp_path, classes, "tfds"), *written)

@@ -34,7 +34,9 @@ def gpus(monkeypatch, tmp_path):
     machine.gpus.cache_clear()
 
 
-@pytest.mark.parametrize("launcher", ["auto", "submitit_local"])
+@pytest.mark.parametrize(
+    "launcher", ["auto", pytest.param("submitit_local", marks=pytest.mark.slow)]
+)
 def test_a_launched_sweep_matches_a_serial_one(train, tmp_path, launcher):
     finish(start(tmp_path / "launched", *SWEEP, f"hydra/launcher={launcher}"))
     serial = train(*SWEEP)
@@ -46,7 +48,9 @@ def test_a_launched_sweep_matches_a_serial_one(train, tmp_path, launcher):
     assert (sweep / "eec.png").exists()
 
 
-@pytest.mark.parametrize("whom", ["the terminal's group", "the launching process"])
+@pytest.mark.parametrize(
+    "whom", ["the terminal's group", pytest.param("the launching process", marks=pytest.mark.slow)]
+)
 def test_ctrl_c_stops_all_workers_and_the_rerun_resumes(train, tmp_path, whom):
     sweep = ("-m", "problem=stateful", "problem.pause=0.05", "seed=0,1,2", "epochs=25", *FIXTURES)
     results = tmp_path / "results"

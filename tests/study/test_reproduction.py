@@ -11,6 +11,7 @@ from hessavg.study.reproduction.plan import plan_table
 from tests.support import ROOT
 
 
+@pytest.mark.slow
 def test_the_papers_scale_plans_the_papers_cells_and_all_their_configs_compose(tmp_path):
     plan = reproduction.Reproduction("paper", None, [f"results_dir={tmp_path}"])
     grids = {grid.part.name: grid for grid in plan.grids()}

@@ -67,7 +67,9 @@ def test_kills_at_any_moment_lose_and_double_nothing(tmp_path, train, assert_as_
     assert_as_uninterrupted(only_run(results))
 
 
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+@pytest.mark.parametrize(
+    "number", [signal.SIGTERM, pytest.param(signal.SIGINT, marks=pytest.mark.slow)]
+)
 def test_a_signal_saves_and_the_same_command_resumes(
     tmp_path, train, assert_as_uninterrupted, number
 ):

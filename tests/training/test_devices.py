@@ -15,8 +15,17 @@ from tests.support import FIXTURES, finish, metrics, only_run, start, summary, w
 from tests.training.helpers import complete
 
 
-@pytest.mark.parametrize("optimizer", ["dan", "adam"])
-@pytest.mark.parametrize("problem", ["logreg", "pde", "cifar"])
+@pytest.mark.parametrize(
+    ("problem", "optimizer"),
+    [
+        ("logreg", "dan"),
+        ("logreg", "adam"),
+        ("pde", "dan"),
+        ("cifar", "adam"),
+        pytest.param("pde", "adam", marks=pytest.mark.slow),
+        pytest.param("cifar", "dan", marks=pytest.mark.slow),
+    ],
+)
 def test_one_two_and_four_devices_agree(train, tiny, problem, optimizer):
     # In float64, because these steps amplify rounding. Ten rows do not divide by four.
     overrides = [*tiny.get(problem, ["epochs=2"]), f"optimizer={optimizer}", "precision=float64"]
@@ -66,7 +75,7 @@ def hosts(results, *arguments):
     ]
 
 
-@pytest.mark.parametrize("failing", [0, 1])
+@pytest.mark.parametrize("failing", [pytest.param(0, marks=pytest.mark.slow), 1])
 def test_when_one_host_fails_the_other_stops_and_says_why(tmp_path, failing):
     faults = ["late" if i == failing else "none" for i in (0, 1)]
     processes = hosts(
