@@ -13,6 +13,7 @@ unexport PYTHONDONTWRITEBYTECODE
 BIN := .venv/bin
 READY := .venv/.ready-$(EXTRAS)
 FOLDERS := "results_dir=$(RESULTS_DIR)" $(if $(DATA_DIR),"data_dir=$(DATA_DIR)")
+PYTEST := HESSAVG_TEST_DATA="$(DATA_DIR)" $(BIN)/pytest --numprocesses 2 --dist worksteal
 CHOICE := $(if $(SCALE),--scale $(SCALE)) $(if $(ONLY),--only $(ONLY))
 
 .PHONY: setup demo test lint tables plan compare bench slow-test wheel-test newest-test lock
@@ -32,10 +33,10 @@ lint: $(READY)
 	$(BIN)/mypy
 
 test: lint
-	HESSAVG_TEST_DATA="$(DATA_DIR)" $(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
+	$(PYTEST) $(ARGS)
 
 slow-test: $(READY)
-	$(BIN)/pytest --numprocesses 2 --dist worksteal -m slow $(ARGS)
+	$(PYTEST) -m slow $(ARGS)
 
 tables: $(READY)
 	$(BIN)/hessavg-tables $(CHOICE) $(FOLDERS) $(ARGS)

@@ -14,7 +14,7 @@ _console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft
 _REDRAW_SECONDS = 0.2
 
 _forward: Callable[[str, str | None, bool], None] | None = None
-_said: set[str] = set()
+_said: dict[str, str | None] = {}
 
 
 def forward_to(receiver: Callable[[str, str | None, bool], None]) -> None:
@@ -29,12 +29,17 @@ def say(message: str, style: str | None = None, once: bool = False) -> None:
     elif not (once and message in _said):
         _console.print(message, style=style)
         if once:
-            _said.add(message)
+            _said[message] = style
 
 
 def say_once(message: str) -> None:
     """For what each job of a command would repeat."""
     say(message, once=True)
+
+
+def said_once() -> list[tuple[str, str | None]]:
+    """Those messages of this command, with their styles."""
+    return list(_said.items())
 
 
 def forget() -> None:
@@ -65,6 +70,13 @@ class _NotebookBar(progress.Progress):
 
     def update(self, *arguments: Any, **changes: Any) -> None:
         super().update(*arguments, **changes)
+        self._redraw()
+
+    def advance(self, *arguments: Any, **changes: Any) -> None:
+        super().advance(*arguments, **changes)
+        self._redraw()
+
+    def _redraw(self) -> None:
         if time.monotonic() >= self._due:
             self._due, table = time.monotonic() + _REDRAW_SECONDS, self.make_tasks_table(self.tasks)
             if self._output:

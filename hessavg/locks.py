@@ -14,7 +14,6 @@ from hessavg import console
 
 _NO_FLOCK = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 _LEASE_SECONDS = 30.0
-_QUIET_SECONDS = 2.0  # a shorter wait is worth no message
 
 
 class BusyError(Exception):
@@ -22,18 +21,22 @@ class BusyError(Exception):
 
 
 @contextlib.contextmanager
-def locked(path: Path, what: str, waits: bool = True) -> Iterator[None]:
-    """Waits until no other process holds `path`, the lock on `what`. A dead one never does."""
+def locked(path: Path, what: str, waits: bool = True, quiet_seconds: float = 2.0) -> Iterator[None]:
+    """Waits until no other process holds `path`, the lock on `what`. A dead one never does.
+
+    A wait of more than `quiet_seconds` gets a message.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     note = path.with_name(f"{path.name}.holder")
+    patience = quiet_seconds if waits else None
     try:
-        lock = _acquire(filelock.FileLock(path, fallback_to_soft=False), note, what, waits)
+        lock = _acquire(filelock.FileLock(path, fallback_to_soft=False), note, what, patience)
     except OSError as error:
         if error.errno not in _NO_FLOCK:
             raise
         # A plain marker file would outlive a killed job. A lease ends unless it is renewed.
         lease = filelock.SoftFileLease(f"{path}.lease", lease_duration=_LEASE_SECONDS)
-        lock = _acquire(lease, note, what, waits)
+        lock = _acquire(lease, note, what, patience)
     try:
         with contextlib.suppress(OSError):  # the note only serves the message
             note.write_text(_holder(), encoding="utf-8")
@@ -45,12 +48,12 @@ def locked(path: Path, what: str, waits: bool = True) -> Iterator[None]:
 
 
 def _acquire(
-    lock: filelock.BaseFileLock, note: Path, what: str, waits: bool
+    lock: filelock.BaseFileLock, note: Path, what: str, patience: float | None
 ) -> filelock.BaseFileLock:
     try:
-        lock.acquire(timeout=_QUIET_SECONDS if waits else 0)
+        lock.acquire(timeout=patience or 0)
     except filelock.Timeout:
-        if not waits:
+        if patience is None:
             raise BusyError from None
         holder = "another process"
         with contextlib.suppress(OSError):

@@ -20,6 +20,10 @@ def cores() -> list[int]:
     return list(range(os.cpu_count() or 1))
 
 
+def slurm_tasks() -> int:
+    return int(os.environ.get("SLURM_STEP_NUM_TASKS", "1"))
+
+
 def memory_bytes() -> int:
     return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
 

@@ -4,7 +4,7 @@ import argparse
 
 from hessavg import console
 from hessavg.errors import short_errors
-from hessavg.study.execution import workers
+from hessavg.study.execution import processes
 
 _KEYS = """\
 keys:
@@ -38,9 +38,9 @@ def main() -> None:
     parser.add_argument("--config-name", "-cn", help="your own primary config")
     parser.add_argument("--multirun", "-m", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_intermixed_args()
-    workers.collect_rarely()
+    processes.collect_rarely()
     if not (options.plan or options.render):
-        workers.warm_up()
+        processes.warm_up()
     from hessavg.config.command import Command, prepare
     from hessavg.config.comparison import ComparisonSpec
     from hessavg.report.leaderboard.publish import show

@@ -5,7 +5,7 @@ import sys
 from hessavg.config import app
 from hessavg.config.command import Command
 from hessavg.errors import short_errors
-from hessavg.study.execution import workers
+from hessavg.study.execution import processes
 
 
 def main() -> None:
@@ -16,9 +16,7 @@ def main() -> None:
                 command = _first_job(command)
             app.run_app(lambda _: None, command, app.user_sources(command), command.asks)
             return
-        workers.collect_rarely()
-        if command.multirun:
-            workers.warm_up()
+        processes.collect_rarely()
         from hessavg.study.sweep import sweep
 
         if not sweep(command):

@@ -88,18 +88,22 @@ class Composer:
         with _short_errors():
             return Launcher.of(self._first.hydra, first, self._sources, self.is_sweep)
 
-    def spec(self, overrides: Sequence[str]) -> RunSpec:
-        overrides = list({_axis(text): text for text in overrides}.values())
+    def config(self, overrides: Sequence[str]) -> dict[str, Any]:
+        """The resolved config of a job, unchecked. Unlike its spec, it imports no target."""
+        overrides = _last_of_each_axis(overrides)
         composition = self._composition_for(overrides)
-        values, typed = copy.deepcopy(composition.values), {}
-        for override in overrides:
-            key, parsed = key_of(override), _parse(override)
-            if composition.takes(override):
-                section, _, name = key.rpartition(".")
-                (values[section] if section else values)[name] = parsed.value()
-            if isinstance(parsed.value(), int | float):
-                typed[key] = override.partition("=")[2]
-        runtime = composition.hydra.runtime
+        values = copy.deepcopy(composition.values)
+        for override in filter(composition.takes, overrides):
+            section, _, name = key_of(override).rpartition(".")
+            (values[section] if section else values)[name] = _parse(override).value()
+        return values
+
+    def spec(self, overrides: Sequence[str]) -> RunSpec:
+        overrides = _last_of_each_axis(overrides)
+        values = self.config(overrides)
+        numbers = (text for text in overrides if isinstance(_parse(text).value(), int | float))
+        typed = {key_of(text): text.partition("=")[2] for text in numbers}
+        runtime = self._composition_for(overrides).hydra.runtime
         folders = _import_folders([s.path for s in runtime.config_sources if s.schema == "file"])
         make_importable(folders)
         names = {group: runtime.choices.get(group) for group in GROUPS}
@@ -222,6 +226,10 @@ def _check_option(override: str) -> None:
 def _axis(override: str) -> str:
     """Of overrides on the same axis, the last one counts."""
     return ("~" if override.startswith("~") else "") + key_of(override)
+
+
+def _last_of_each_axis(overrides: Sequence[str]) -> list[str]:
+    return list({_axis(text): text for text in overrides}.values())
 
 
 def _is_plain(override: Override) -> bool:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Literal, Self
 
 from hessavg.config import targets
-from hessavg.config.schema import Checked, Distributed, Harness
+from hessavg.config.schema import Checked, Config, Distributed, Harness
 from hessavg.config.search import Search
 from hessavg.data.downloads import Folders
 from hessavg.errors import InputError
@@ -121,7 +121,6 @@ class RunSpec:
             divergence_factor=config.divergence_factor,
             matmul_precision=config.matmul_precision,
         )
-        data_dir = _absolute(config.data_dir) if config.data_dir else None
         return cls(
             problem=Component.of("problem", config.problem),
             optimizer=Component.of("optimizer", config.optimizer),
@@ -135,7 +134,7 @@ class RunSpec:
             devices=config.devices,
             distributed=config.distributed,
             results_dir=_absolute(config.results_dir),
-            folders=Folders(data_dir, _absolute(config.cache_dir)),
+            folders=folders_of(checked.values),
             import_folders=import_folders,
             checkpoint_seconds=config.checkpoint_seconds,
             force=config.force,
@@ -145,9 +144,19 @@ class RunSpec:
             config=checked.values,
         )
 
+    @classmethod
+    def of_stored(cls, config: dict[str, Any]) -> Self:
+        """From the `config` of a spec, which needs no second check. It has no search space."""
+        return cls.of(Checked(Config(**config), config, None), ())
+
     @property
     def name(self) -> str:
         return f"{self.method_name}-seed{self.loop.seed}"
+
+
+def folders_of(config: Mapping[str, Any]) -> Folders:
+    data_dir = _absolute(config["data_dir"]) if config["data_dir"] else None
+    return Folders(data_dir, _absolute(config["cache_dir"]))
 
 
 def _absolute(path: str) -> Path:

@@ -22,17 +22,16 @@ class Remote(NamedTuple):
     folder_url: str
     name: str
     checksum: str
+    other_names: tuple[str, ...] = ()  # which a user's copy may have
 
 
-def fetch(remote: Remote, folders: Folders, *other_names: str) -> Path:
+def fetch(remote: Remote, folders: Folders) -> Path:
     """The user's own copy under any of its names, whatever its checksum, or a verified download.
 
     The environment variable HESSAVG_MIRROR replaces the address of the folder.
     """
-    if folders.data is not None:
-        for name in (remote.name, *other_names):
-            if (folders.data / name).exists():
-                return folders.data / name
+    if path := own_copy(remote, folders):
+        return path
     import pooch  # slow to import, and most runs download nothing
     import requests
 
@@ -56,6 +55,13 @@ def fetch(remote: Remote, folders: Folders, *other_names: str) -> Path:
             f"{base}{remote.name} failed: {_reason(error)}. Put the file in a folder and pass "
             "data_dir=<folder>."
         ) from error
+
+
+def own_copy(remote: Remote, folders: Folders) -> Path | None:
+    if folders.data is None:
+        return None
+    paths = (folders.data / name for name in (remote.name, *remote.other_names))
+    return next(filter(Path.exists, paths), None)
 
 
 def _reason(error: Exception) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from hessavg.data import parsed
-from hessavg.data.downloads import Folders, Remote, fetch, find_file
+from hessavg.data.downloads import Folders, Remote, fetch, find_file, own_copy
 from hessavg.data.text import as_table, read_lines
 from hessavg.errors import InputError
 
@@ -19,10 +19,14 @@ _SITE = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary"
 _MUSHROOMS = Remote(
     _SITE, "mushrooms", "sha256:f39a4eb628dc61a7d43760815b061c9e497aa728ce1ad8bde57a09ef6043b538"
 )
-_IJCNN1 = Remote(_SITE, "ijcnn1.tr.bz2", "md5:9889c2e9d957dca5304ed2d285f1be6d")
+_IJCNN1 = Remote(_SITE, "ijcnn1.tr.bz2", "md5:9889c2e9d957dca5304ed2d285f1be6d", ("ijcnn1.tr",))
 _IJCNN1_TEST = Remote(
-    _SITE, "ijcnn1.t.bz2", "sha256:acd1db430684fdd3f0c768ecc49aa8e749d0004fc117611220c2aa576a7b6a24"
+    _SITE,
+    "ijcnn1.t.bz2",
+    "sha256:acd1db430684fdd3f0c768ecc49aa8e749d0004fc117611220c2aa576a7b6a24",
+    ("ijcnn1.t",),
 )
+_NAMED = {"mushrooms": [_MUSHROOMS], "ijcnn1": [_IJCNN1, _IJCNN1_TEST]}
 
 # The exact minimum needs about ten float64 vectors of this length.
 MOST_FEATURES = 50_000_000
@@ -63,11 +67,29 @@ def load(
     if dataset == "mushrooms":
         return read(fetch(_MUSHROOMS, folders), test_path, folders.cache)
     if dataset == "ijcnn1":
-        path = fetch(_IJCNN1, folders, "ijcnn1.tr")
+        path = fetch(_IJCNN1, folders)
         if with_test and not test_path:
-            test_path = fetch(_IJCNN1_TEST, folders, "ijcnn1.t")
+            test_path = fetch(_IJCNN1_TEST, folders)
         return read(path, test_path, folders.cache)
     return read(_locate(dataset, folders), test_path, folders.cache)
+
+
+def local_files(name: str, folders: Folders) -> list[Path]:
+    """The user's files that this name of a data set may stand for."""
+    copies = (own_copy(remote, folders) for remote in _NAMED.get(name, ()))
+    return [path for path in (*copies, find_file(name, folders)) if path]
+
+
+def parse_ahead(dataset: str, test_dataset: str | None, folders: Folders, with_test: bool) -> None:
+    """Fills the cache for a later `load`. It downloads nothing."""
+    if dataset == "breast_cancer":
+        parsed.recall({dataset: _breast_cancer}, folders.cache)
+        return
+    paths = local_files(dataset, folders) + (
+        local_files(test_dataset, folders) if test_dataset else []
+    )
+    for path in filter(parsed.is_kept, paths if with_test else paths[:1]):
+        parsed.recall({path: functools.partial(_arrays_of, path)}, folders.cache)
 
 
 def _breast_cancer() -> parsed.Arrays:

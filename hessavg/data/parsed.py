@@ -14,13 +14,18 @@ from hessavg.locks import BusyError, locked
 FORMAT = 1
 # A smaller file is parsed as quickly as it is loaded, and a larger one would fill the cache.
 _KEPT_BYTES = range(100_000, 250_000_000)
+_QUIET_SECONDS = 60.0  # workers that start together always wait for one of them
 
 Arrays = dict[str, np.ndarray]
 
 
+def is_kept(path: Path) -> bool:
+    return path.stat().st_size in _KEPT_BYTES
+
+
 def _place_of(source: Path | str, cache: Path | None) -> Path | None:
     """Where the arrays of a file, or of a named data set, are kept. A file goes by its content."""
-    if cache is None or (isinstance(source, Path) and source.stat().st_size not in _KEPT_BYTES):
+    if cache is None or (isinstance(source, Path) and not is_kept(source)):
         return None
     if isinstance(source, Path):
         with source.open("rb") as file:
@@ -48,7 +53,8 @@ def _parse_once(parse: Callable[[], Arrays], place: Path | None, waits: bool) ->
     with contextlib.ExitStack() as stack:
         # A cache that cannot be written only costs time.
         with contextlib.suppress(OSError):
-            stack.enter_context(locked(place.with_suffix(".lock"), "the parsed data", waits))
+            lock = place.with_suffix(".lock")
+            stack.enter_context(locked(lock, "the parsed data", waits, _QUIET_SECONDS))
         if arrays := _load(place):
             return arrays
         arrays = parse()

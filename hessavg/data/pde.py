@@ -81,7 +81,7 @@ def _generate(settings: Settings, folder: Path, workers: int | None) -> tuple[Sp
             jobs = (joblib.delayed(_solve_chunk)(c, settings.cells, basis) for c in chunks)
             parallel = joblib.Parallel(workers or -1, return_as="generator", max_nbytes=None)
             for part in parallel(jobs):
-                bar.update(task, advance=1)
+                bar.advance(task)
                 yield part
 
         root = _model(settings.cells)[1]

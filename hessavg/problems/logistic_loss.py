@@ -1,11 +1,14 @@
 """The logistic objective on all rows, in float64 on the host: the yardstick for the runs."""
 
+import math
+
 import numpy as np
 from scipy import sparse, special
 
 from hessavg.data.libsvm import Labelled
 
 _DENSE_SOLVE_FEATURES = 500
+_DENSE_PRODUCT_FACTOR = 8  # entries for each nonzero, up to which a dense product is the faster
 
 
 def solve_definite(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -34,6 +37,9 @@ class LogisticLoss:
 
     def hessian(self, w: np.ndarray) -> np.ndarray:
         root = self._hessian_root(w)
+        if root.nnz * _DENSE_PRODUCT_FACTOR >= math.prod(root.shape):
+            dense = root.toarray()
+            return dense.T @ dense + self._l2 * np.eye(len(w))
         return (root.T @ root).toarray() + self._l2 * np.eye(len(w))
 
     def minimizer(self) -> np.ndarray:

@@ -95,7 +95,7 @@ def join_hosts(coordinator: str | None, processes: int | None, process_id: int |
             heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
             coordinator_bind_address=coordinator if private else None,
         )
-    elif slurm_tasks() > 1:
+    elif machine.slurm_tasks() > 1:
         jax.distributed.initialize(
             cluster_detection_method="slurm",
             local_device_ids=None if "JAX_LOCAL_DEVICE_IDS" in os.environ else _gpus_of_task(),
@@ -123,12 +123,8 @@ def _tasks_on_node() -> int:
     """SLURM writes 2(x3),1 for two tasks on each of three nodes, and one on a fourth."""
     written = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
     counts = [int(tasks) for tasks, nodes in written for _ in range(int(nodes or 1))]
-    even = -(-slurm_tasks() // int(os.environ.get("SLURM_STEP_NUM_NODES", "1")))
+    even = -(-machine.slurm_tasks() // int(os.environ.get("SLURM_STEP_NUM_NODES", "1")))
     return counts[int(os.environ.get("SLURM_NODEID", "0"))] if counts else even
-
-
-def slurm_tasks() -> int:
-    return int(os.environ.get("SLURM_STEP_NUM_TASKS", "1"))
 
 
 def is_leader() -> bool:

@@ -1,9 +1,7 @@
 """The settings of a run that concern the loop: its length, its marks and its schedule."""
 
 import dataclasses
-from typing import Any, Literal
-
-import jax.numpy as jnp
+from typing import Literal
 
 MARKS = 20  # evaluations under a budget
 
@@ -17,16 +15,6 @@ class Ramp:
 
     def __bool__(self) -> bool:
         return bool(self.shape or self.warmup)
-
-    def rise(self, progress: Any) -> Any:
-        return jnp.minimum(progress / self.warmup, 1) if self.warmup else 1.0
-
-    def fall(self, progress: Any) -> Any:
-        if self.shape is None:
-            return 1.0
-        warmup = self.warmup or 0.0
-        part = jnp.clip((progress - warmup) / (1 - warmup), 0, 1)
-        return 1 - part if self.shape == "linear" else (1 + jnp.cos(jnp.pi * part)) / 2
 
 
 @dataclasses.dataclass(frozen=True)

@@ -19,6 +19,7 @@ from hessavg.training import compiler
 from hessavg.training.gradients import Gradient, GradientBatch
 from hessavg.training.optimizer import curvature_of, known_gradient, line_search_gradients
 from hessavg.training.program import Counts, Inputs, Program, TrainState
+from hessavg.training.settings import Ramp
 
 _GRADIENT_KEY, _HESSIAN_KEY, _ROWS_KEY = range(3)
 _MOST_DRAWN = 2**16  # Hessian rows, in one call
@@ -192,11 +193,19 @@ def _scheduled(
     else:
         done = now.epoch + (now.offset + half) / program.rows
     progress = done / inputs.length
+    rise = jnp.minimum(progress / ramp.warmup, 1) if ramp.warmup else 1.0
     if scope == "all":
-        return inputs.numbers, inputs.decay * ramp.rise(progress) * ramp.fall(progress)
+        return inputs.numbers, inputs.decay * rise * _fall(ramp, progress)
     # A schedule-free method keeps iterates of its own, which a scaled update would leave behind.
-    warmed = inputs.numbers["learning_rate"] * ramp.rise(progress)
-    return inputs.numbers | {"learning_rate": warmed}, 1.0
+    return inputs.numbers | {"learning_rate": inputs.numbers["learning_rate"] * rise}, 1.0
+
+
+def _fall(ramp: Ramp, progress: jax.Array) -> jax.Array | float:
+    if ramp.shape is None:
+        return 1.0
+    warmup = ramp.warmup or 0.0
+    part = jnp.clip((progress - warmup) / (1 - warmup), 0, 1)
+    return 1 - part if ramp.shape == "linear" else (1 + jnp.cos(jnp.pi * part)) / 2
 
 
 def _spent(program: Program, inputs: Inputs, now: Counts) -> tuple[jax.Array, jax.Array]:

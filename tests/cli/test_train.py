@@ -64,11 +64,14 @@ def test_every_optimizer_and_rule_descends_at_its_default_step_size(tmp_path, pr
 
 
 @pytest.mark.slow
-def test_the_networks_take_growing_batches_and_refuse_dense_hessians(train, tiny):
+def test_a_network_takes_growing_batches(train, tiny):
     sweep = ("-m", "optimizer=dan2", "sampling=geometric,normtest", "micro_batch_size=16")
     result = train(*sweep, *tiny["pde"], "problem.loss=h1", "epochs=5", "sampling.batch_size=20")
     assert [summary(run)["status"] for run in result.runs] == ["finished"] * 2
     assert metrics(result.runs[0])["batch_size"].iloc[-1] == 50
+
+
+def test_a_network_is_too_large_for_a_dense_hessian(train, tiny):
     assert "GB for dense matrices" in train(*tiny["pde"], "optimizer=fan", ok=False).output
 
 

@@ -9,6 +9,7 @@ from scipy import sparse
 from sklearn import datasets
 
 from hessavg.data import libsvm
+from hessavg.data.downloads import Folders
 from hessavg.errors import InputError
 
 CLEAN = "+1 1:0.5 3:2\n-1 2:-1.5\n+1 1:1 2:1 3:1\n"
@@ -121,3 +122,13 @@ def test_a_parsed_file_is_kept_by_its_content_and_a_damaged_copy_is_made_again(
     (kept,) = tmp_path.glob("cache/parsed/*.npz")
     kept.write_bytes(kept.read_bytes()[:999])
     assert [read(5)[0], read(6)[0]] == [[5, 0, 2], [6, 0, 2]]
+
+
+def test_files_that_were_parsed_ahead_are_not_parsed_again(tmp_path, monkeypatch):
+    (tmp_path / "ijcnn1.tr").write_text("1 1:1 2:0.5\n-1 1:2\n" * 6000)
+    (tmp_path / "ijcnn1.t").write_text("1 1:3 2:0.5\n-1 1:4\n" * 7000)
+    folders = Folders(tmp_path, tmp_path / "cache")
+    libsvm.parse_ahead("ijcnn1", None, folders, with_test=True)
+    monkeypatch.setattr(libsvm, "_parse", None)
+    train, test = libsvm.load("ijcnn1", None, folders)
+    assert (train.features.sum(), test.features.sum()) == (3.5 * 6000, 7.5 * 7000)

@@ -159,3 +159,6 @@ def test_a_notebook_gets_a_bar_without_widgets_and_is_left_clean(monkeypatch):
     first, last = shown
     assert "tuning: 1 of 4 runs" in first._repr_mimebundle_(None, None)["text/plain"]
     assert last == {"text/plain": ""}
+    with console.progress_bar() as bar:
+        bar.advance(bar.add_task("Solving", total=4))
+    assert "25%" in shown[2]._repr_mimebundle_(None, None)["text/plain"]

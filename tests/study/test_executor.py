@@ -10,7 +10,6 @@ import pytest
 from hessavg import machine
 from hessavg.config.command import Command
 from hessavg.config.compose import Composer
-from hessavg.study.execution import components
 from hessavg.study.execution.executor import Executor
 from hessavg.study.execution.placement import Placement
 from tests.support import FIXTURES, finish, metrics, start, summary, wait_until
@@ -171,19 +170,18 @@ print("has devices:", xla_bridge.backends_are_initialized())
     assert "has devices: False" in finish(process)
 
 
-def test_a_finished_sweep_needs_no_worker_until_its_data_changes(tmp_path, monkeypatch):
-    def execute(rows):
-        (tmp_path / "rows.svm").write_text(rows)
-        components.forget_problems()
-        keys = [f"problem.dataset={tmp_path}/rows.svm", f"results_dir={tmp_path}", "devices=1"]
-        composer = Composer(
-            Command.parse(["-m", "seed=0,1", "epochs=1", "hydra.launcher.n_jobs=2", *keys])
-        )
-        specs, executor = list(map(composer.spec, composer.jobs())), Executor(composer.launcher())
-        return executor.has_all(specs), [r.outcome.reused for r in executor.execute(specs, "")]
-
-    assert execute("1 1:1\n-1 1:2\n") == (False, [False, False])
-    with monkeypatch.context() as patch:
-        patch.setattr("hessavg.study.execution.workers.Pool", None)
-        assert execute("1 1:1\n-1 1:2\n") == (True, [True, True])
-    assert execute("1 1:1\n-1 1:3\n") == (False, [False, False])
+def test_workers_are_forked_before_a_users_code_can_start_jax(tmp_path):
+    """A process that is forked from a running JAX hangs at its first computation."""
+    (tmp_path / "optimizer").mkdir()
+    (tmp_path / "optimizer" / "eager.yaml").write_text("_target_: eager.sgd\nlearning_rate: 0.1\n")
+    (tmp_path / "optimizer" / "eager.py").write_text(
+        "import jax.numpy as jnp, optax\n"
+        "jnp.ones(3).sum().block_until_ready()\n"
+        "def sgd(learning_rate):\n"
+        "    return optax.sgd(learning_rate)\n"
+    )
+    sweep = ("-m", "optimizer=eager", "seed=0,1,2", "epochs=1", "--config-dir", tmp_path)
+    # The third worker finds no spare on two cores, and comes from the server.
+    output = finish(start(tmp_path / "results", *sweep, "hydra.launcher.n_jobs=3"))
+    assert output.count(": finished") == 3
+    assert "os.fork()" not in output  # JAX would warn

@@ -34,13 +34,16 @@ def test_the_papers_scale_plans_the_papers_cells_and_all_their_configs_compose(t
             50000,
             100,
         )
-    # The keys of stored runs must stay what they were, or no earlier run would be reused.
-    records = read_records(ROOT / "results")
+    rows = {(row[0], row[1]): row for row in plan_table(plan).rows}
+    assert rows["cifar_cost", "Adam"][2:6] == ["0", "12", "0", "14,000"]
+
+
+def test_recorded_runs_keep_their_settings_keys_and_so_are_reused(tmp_path):
+    plan = reproduction.Reproduction(None, None, [f"results_dir={tmp_path}"])
+    grids, records = {g.part.name: g for g in plan.grids()}, read_records(ROOT / "results")
     for name in ("logistic_released", "quadratic_stated", "hessian_rates"):
         for key, spec in plan.specs(grids[name]).items():
             assert records[key].summary["provenance"]["settings_key"] == spec.settings_key
-    rows = {(row[0], row[1]): row for row in plan_table(plan).rows}
-    assert rows["cifar_cost", "Adam"][2:6] == ["0", "12", "0", "14,000"]
 
 
 @pytest.fixture

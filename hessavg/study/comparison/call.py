@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 
-from hessavg import console
+from hessavg import console, machine
 from hessavg.config.comparison import ComparisonSpec, ProblemSpec
 from hessavg.config.methods import Method, Traits, methods_of
 from hessavg.errors import InputError
@@ -17,7 +17,6 @@ from hessavg.study.comparison.result import ComparisonResult
 from hessavg.study.comparison.stages import run_stages
 from hessavg.study.execution.executor import Executor
 from hessavg.study.execution.optimizers import build_optimizer, check_optimizer
-from hessavg.training import devices
 from hessavg.training.tracking import log_sweep
 
 
@@ -82,7 +81,7 @@ def plan_comparison(spec: ComparisonSpec, only: Sequence[str] = ()) -> Table:
 
 
 def _check_started_once(problem: ProblemSpec) -> None:
-    if devices.slurm_tasks() > 1 or problem.base.distributed.coordinator:
+    if machine.slurm_tasks() > 1 or problem.base.distributed.coordinator:
         raise InputError(
             "Start a comparison once, not on each host. For runs on several hosts, pass "
             "hydra/launcher=slurm hydra.launcher.nodes=<count>."

@@ -14,8 +14,8 @@ from hessavg.sampling.rules import Geometric, NormTest
 from hessavg.store.comparisons import MethodRecord, ProblemRecord, Rerun, Trial
 from hessavg.store.runs import Run, validation_name
 from hessavg.study.comparison.stages import MethodRuns
-from hessavg.study.execution.executor import Result
 from hessavg.study.execution.optimizers import build_optimizer
+from hessavg.study.execution.result import Result
 
 _ROUNDING = 1e-12  # of an objective's minimum, or of 1 if that is larger
 

@@ -10,8 +10,9 @@ from hessavg.errors import InputError
 from hessavg.report import selection
 from hessavg.store.runs import Run
 from hessavg.study.comparison.tuner import Proposal, Settings, Tuner
-from hessavg.study.execution.executor import Executor, Result
+from hessavg.study.execution.executor import Executor
 from hessavg.study.execution.optimizers import check_optimizer
+from hessavg.study.execution.result import Result
 
 _CONFIRMING_SEEDS = 10**6  # after the tuning seed, far from the fresh ones
 

@@ -12,7 +12,6 @@ from hessavg import console, machine
 from hessavg.config.launcher import Launcher
 from hessavg.config.spec import RunSpec
 from hessavg.errors import LESS_MEMORY
-from hessavg.store.runs import Run, RunFolder
 from hessavg.store.sweeps import Outcome, read_outcome, write_outcome
 from hessavg.study.execution import jobs, workers
 from hessavg.study.execution.availability import DataFaults
@@ -20,30 +19,12 @@ from hessavg.study.execution.jobs import Order
 from hessavg.study.execution.optimizers import check_optimizer
 from hessavg.study.execution.placement import Placement, suits_cpu
 from hessavg.study.execution.progress import showing_progress
-from hessavg.training import devices
+from hessavg.study.execution.result import Result
 
 _LOST = f"Its job ended without an outcome; see its log. If it ran out of memory: {LESS_MEMORY}"
 
 _Update = Callable[[int, float], None]
 _Outcomes = Iterator[tuple[Order, Outcome]]
-
-
-@dataclasses.dataclass(frozen=True)
-class Result:
-    spec: RunSpec
-    outcome: Outcome
-
-    @property
-    def folder(self) -> RunFolder | None:
-        name = self.outcome.run
-        return RunFolder(self.spec.results_dir / "runs" / name) if name else None
-
-    @functools.cached_property
-    def run(self) -> Run:
-        """The run under the job's own config: a reused one may differ in incidental keys."""
-        if self.folder and (run := self.folder.load()):
-            return dataclasses.replace(run, config=self.spec.config)
-        return Run(self.spec.config, {"status": "failed", "final": {}}, {})
 
 
 class Executor:
@@ -107,11 +88,6 @@ class Executor:
         """How many of these runs this machine makes at a time."""
         return Placement.of(specs, self.launcher).workers
 
-    def has_all(self, specs: Sequence[RunSpec]) -> bool:
-        """Whether this process can tell, at little cost, that each of these runs is stored."""
-        is_free = self.launcher.kind == "pool" and not (self._keeps_workers or machine.gpus())
-        return is_free and all(suits_cpu(spec) and jobs.is_stored(spec) for spec in specs)
-
     def _run(self, orders: Sequence[Order], update: _Update, small: bool, alone: bool) -> _Outcomes:
         specs, kind = [order.spec for order in orders], self.launcher.kind
         if kind == "hydra" and (not alone or self.launcher.is_remote):
@@ -120,7 +96,7 @@ class Executor:
         # A job in this process would hold the GPUs' memory against the workers of a later call.
         is_parallel = not alone and (self._pool is not None or self.side_by_side(specs) > 1)
         needs_worker = kind != "serial" and (is_parallel or machine.gpus() or self._is_guest)
-        if not needs_worker or any(map(_spans_hosts, specs)) or self.has_all(specs):
+        if not needs_worker or any(map(_spans_hosts, specs)):
             for order in orders:
                 progress = functools.partial(update, order.number)
                 yield order, jobs.carry_out(order, progress, self._is_guest)
@@ -191,7 +167,7 @@ def _generate_data(specs: Sequence[RunSpec]) -> None:
 
 
 def _spans_hosts(spec: RunSpec) -> bool:
-    return spec.distributed.coordinator is not None or devices.slurm_tasks() > 1
+    return spec.distributed.coordinator is not None or machine.slurm_tasks() > 1
 
 
 @contextlib.contextmanager

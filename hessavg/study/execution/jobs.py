@@ -1,9 +1,7 @@
 """One job, in whichever process: from a run spec to a run in the store."""
 
-import contextlib
 import dataclasses
 import functools
-import glob
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -74,34 +72,15 @@ def carry_out(
     return outcome
 
 
-def is_stored(spec: RunSpec) -> bool:
-    """Loads the data, but only if a run of these settings is there."""
-    folders = map(RunFolder, (spec.results_dir / "runs").glob(f"{glob.escape(spec.name)}-*"))
-    with contextlib.suppress(Exception), jax.enable_x64(spec.precision == "float64"):
-        summaries = filter(None, (folder.summary() for folder in folders))
-        if spec.force or all(
-            s["provenance"]["settings_key"] != spec.settings_key for s in summaries
-        ):
-            return False
-        return _folder(spec).is_complete()
-    return False  # its job will report the fault
-
-
-def _fingerprints(spec: RunSpec) -> tuple[str, str]:
-    return components.load_problem(spec).data_fingerprint, components.code_fingerprint(spec)
-
-
-def _folder(spec: RunSpec) -> RunFolder:
-    run_hash = identity.run_hash(spec.config, *_fingerprints(spec))
-    return RunFolder.of(spec.results_dir, spec.name, run_hash)
-
-
 def _build(order: Order, on_progress: Callable[[float], None]) -> runner.Job:
     spec = order.spec
     task = components.build_task(spec)
     _advise(spec, task)
-    fingerprints, folder = _fingerprints(spec), _folder(spec)
-    data_fingerprint = fingerprints[0]
+    data_fingerprint = components.load_problem(spec).data_fingerprint
+    fingerprints = data_fingerprint, components.code_fingerprint(spec)
+    folder = RunFolder.of(
+        spec.results_dir, spec.name, identity.run_hash(spec.config, *fingerprints)
+    )
     group = f"{spec.method_name}-{identity.group_hash(spec.config, *fingerprints)}"
     section = labels.problem_label(spec.config, data_fingerprint)
     if spec.is_trial:  # a group for each would crowd the winners out

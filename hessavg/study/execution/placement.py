@@ -2,13 +2,11 @@
 
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from hessavg import machine
-
-if TYPE_CHECKING:  # workers are started before JAX is imported
-    from hessavg.config.launcher import Launcher
-    from hessavg.config.spec import RunSpec
+from hessavg.config.launcher import Launcher
+from hessavg.config.spec import RunSpec
 
 _BYTES_PER_WORKER = 3e9  # what the paper's ResNet needs on a CPU
 _BYTES_PER_SMALL_WORKER = 1e9
@@ -22,7 +20,7 @@ class Placement(NamedTuple):
     least_gpus: int = 1  # of a worker
 
     @classmethod
-    def of(cls, specs: Sequence["RunSpec"], launcher: "Launcher") -> "Placement":
+    def of(cls, specs: Sequence[RunSpec], launcher: Launcher) -> "Placement":
         if launcher.kind != "pool" or not specs:
             return cls(1)
         small, gpus = all(map(suits_cpu, specs)), machine.gpus()
@@ -55,7 +53,7 @@ class Placement(NamedTuple):
         return environment, machine.share(machine.cores(), slot, self.workers)
 
 
-def suits_cpu(spec: "RunSpec") -> bool:
+def suits_cpu(spec: RunSpec) -> bool:
     """A step of microseconds gains nothing from a GPU, and a machine has more cores than GPUs."""
     if spec.devices != 1 or os.environ.get("JAX_PLATFORMS", "cpu") not in ("", "cpu"):
         return False

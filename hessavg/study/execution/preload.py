@@ -1,13 +1,11 @@
 """What the workers' server imports once, so that no worker has to."""
 
 import atexit
-import importlib
 import os
 
-from hessavg.study.execution import workers
+from hessavg.study.execution import processes
 
-workers.collect_rarely()
-for _module in ("study.execution.jobs", "optim.alias", "problems.logreg"):
-    importlib.import_module(f"hessavg.{_module}")
+processes.collect_rarely()
+processes.import_ahead()
 # The server has nothing to save, and taking its modules apart would keep the terminal waiting.
 atexit.register(os._exit, 0)

@@ -1,51 +1,28 @@
 """Worker processes, each confined to its GPU or its share of the cores."""
 
-import atexit
 import contextlib
-import gc
 import multiprocessing
 import os
 import signal
-import sys
 import threading
 import time
-import types
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from multiprocessing import connection, forkserver
-from typing import TYPE_CHECKING, Any
+from multiprocessing import connection
+from typing import Any
 
-from hessavg import console, machine
+import jax
+import threadpoolctl
+
+from hessavg import console
 from hessavg.errors import LESS_MEMORY, InputError, report
 from hessavg.store.sweeps import Outcome, write_outcome
+from hessavg.study.execution import jobs, processes
+from hessavg.study.execution.jobs import Order
 from hessavg.study.execution.placement import Placement
-
-if TYPE_CHECKING:  # this module starts workers before JAX is imported
-    from hessavg.study.execution.jobs import Order
 
 _PROGRESS_SECONDS = 0.25
 # JAX keeps some memory for each program that it has compiled, so a worker does not last for ever.
 _MOST_KINDS = 48
-
-
-def _context() -> Any:
-    """Workers are forked from a server that has imported JAX, and has not started it."""
-    if sys.platform != "linux":
-        return multiprocessing.get_context("spawn")
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["hessavg.study.execution.preload"])
-    return context
-
-
-def collect_rarely() -> None:
-    """Python's collector would spend a second of a short command on objects that all stay."""
-    gc.set_threshold(50_000)
-    atexit.register(gc.freeze)
-
-
-def warm_up() -> None:
-    """Starts the workers' imports now, on a core that would idle while configs are composed."""
-    if _context().get_start_method() == "forkserver" and len(machine.cores()) > 1:
-        forkserver.ensure_running()
 
 
 class Pool:
@@ -53,11 +30,12 @@ class Pool:
 
     def __init__(self, placement: Placement) -> None:
         self.placement = placement
+        processes.dismiss_spares(keep=placement.workers)
         self._workers = [_Worker(placement, slot) for slot in range(placement.workers)]
 
     def run(
-        self, orders: Sequence["Order"], on_progress: Callable[["Order", float], None]
-    ) -> Iterator[tuple["Order", Outcome]]:
+        self, orders: Sequence[Order], on_progress: Callable[[Order, float], None]
+    ) -> Iterator[tuple[Order, Outcome]]:
         """Gives each outcome as it arrives."""
         waiting: dict[object, list[Order]] = {}
         for order in orders:
@@ -86,7 +64,7 @@ class Pool:
             for worker in alive:
                 worker.process.kill()
 
-    def _next_order(self, worker: "_Worker", waiting: dict[object, list["Order"]]) -> "Order":
+    def _next_order(self, worker: "_Worker", waiting: dict[object, list[Order]]) -> Order:
         """One that the worker has compiled for; else of a kind that no other has; else any."""
         compiled = {kind for other in self._workers for kind in other.kinds}
         own = (kind for kind in reversed(worker.kinds) if kind in waiting)
@@ -100,7 +78,7 @@ class Pool:
 
 def call(function: Callable[[Any], Any], argument: Any, placement: Placement) -> Any:
     """`function(argument)`, in a process that gives its devices back when it ends."""
-    process, pipe = _start(placement, 0)
+    process, pipe = processes.start(_serve, *placement.allotment(0))
     try:
         pipe.send((function, argument))
         while (message := pipe.recv())[0] == "say":
@@ -114,20 +92,6 @@ def call(function: Callable[[Any], Any], argument: Any, placement: Placement) ->
     if message[0] == "fault":
         raise InputError(message[1])
     return message[1]
-
-
-def _start(placement: Placement, slot: int) -> tuple[Any, Any]:
-    context = _context()
-    ours, theirs = context.Pipe()
-    process = context.Process(target=_serve, args=(theirs, *placement.allotment(slot)))
-    # A new process would run the main script again, which may have no guard against that.
-    main, sys.modules["__main__"] = sys.modules["__main__"], types.ModuleType("__main__")
-    try:
-        process.start()
-    finally:
-        sys.modules["__main__"] = main
-    theirs.close()
-    return process, ours
 
 
 def _cause_of_death(code: int) -> str:
@@ -146,7 +110,7 @@ class _Worker:
         self.process: Any = None
         self.pipe: Any = None
 
-    def take(self, order: "Order") -> None:
+    def take(self, order: Order) -> None:
         is_new = order.kind not in self.kinds
         is_worn = is_new and len(self.kinds) == _MOST_KINDS
         # A process compiles for linear models or for networks, whichever it meets first.
@@ -158,9 +122,7 @@ class _Worker:
         with contextlib.suppress(OSError):  # if it has died, `receive` finds out
             self.pipe.send((None, (order.spec, order.sweep, order.number)))
 
-    def receive(
-        self, on_progress: Callable[["Order", float], None]
-    ) -> tuple["Order", Outcome] | None:
+    def receive(self, on_progress: Callable[[Order, float], None]) -> tuple[Order, Outcome] | None:
         order = self.order
         assert order is not None
         try:
@@ -188,10 +150,10 @@ class _Worker:
         if self.process is not None:
             self.pipe.close()
             self.process.join()
-        self.process, self.pipe = _start(self._placement, self._slot)
+        self.process, self.pipe = processes.start(_serve, *self._placement.allotment(self._slot))
         self.kinds = []
 
-    def _obituary(self, order: "Order") -> Outcome:
+    def _obituary(self, order: Order) -> Outcome:
         self.process.join()
         code, self.process = self.process.exitcode, None
         outcome = Outcome(dict(order.spec.config), None, _cause_of_death(code))
@@ -201,17 +163,11 @@ class _Worker:
 
 def _serve(pipe: Any, environment: Mapping[str, str], cores: Sequence[int]) -> None:
     """The life of a worker. JAX fixes its devices and threads at first use, which comes later."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the launching process passes Ctrl-C on
     os.environ.clear()
     os.environ.update(environment)
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, cores)
-    import jax
-    import threadpoolctl
-
-    from hessavg.study.execution import jobs
-
-    if platforms := environment.get("JAX_PLATFORMS"):  # JAX read it when the server imported it
+    if platforms := environment.get("JAX_PLATFORMS"):  # JAX read it before the fork
         jax.config.update("jax_platforms", platforms)
     threadpoolctl.threadpool_limits(len(cores))
     threading.Thread(target=_end_with_parent, daemon=True).start()
@@ -232,7 +188,7 @@ def _serve(pipe: Any, environment: Mapping[str, str], cores: Sequence[int]) -> N
         while True:
             function, argument = pipe.recv()
             if function is None:
-                send("outcome", jobs.carry_out(jobs.Order(*argument), on_progress))
+                send("outcome", jobs.carry_out(Order(*argument), on_progress))
                 continue
             try:
                 send("result", function(argument))
