@@ -137,3 +137,7 @@ class NoisyProblem(Problem):
     @abc.abstractmethod
     def noise_free_loss(self, params: PyTree, data: PyTree) -> jax.Array:
         """The loss, with whose gradient the norm test compares."""
+
+    def stand_in(self) -> "NoisyProblem":
+        """A problem that differs only in `train`. Those with the same one share compiled code."""
+        return self

@@ -1,5 +1,6 @@
 """The stochastic quadratic, `‖Aw − b‖²` seen through noise."""
 
+import functools
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
@@ -66,9 +67,15 @@ class Quadratic(NoisyProblem):
         value = self._value(np.asarray(params, np.float64))
         return {"objective": value, "suboptimality": value - self._minimum}
 
+    def stand_in(self) -> NoisyProblem:
+        return _first_instance(self._noise, len(self._b))
+
     @staticmethod
     def is_small(folders: object, arguments: Mapping[str, Any]) -> bool:
         return arguments.get("dimension", 0) <= 500
 
     def _value(self, w: np.ndarray) -> float:
         return float(np.sum((self._a @ w - self._b) ** 2))
+
+
+_first_instance = functools.lru_cache(maxsize=4)(Quadratic)

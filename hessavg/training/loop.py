@@ -59,13 +59,15 @@ class Trainer:
     def __init__(self, task: Task) -> None:
         self.task = task
         self.rows = task.problem.count_rows()
-        noisy = isinstance(task.problem, NoisyProblem)
-        self._limit = task.sampling.limit(LARGEST_SIZE if noisy else self.rows)
+        self._traced_problem, most = task.problem, self.rows
+        if isinstance(task.problem, NoisyProblem):
+            self._traced_problem, most = task.problem.stand_in(), LARGEST_SIZE
+        self._limit = task.sampling.limit(most)
         self._evaluate = Evaluator(task.problem, task.layout, task.validation)
         self._course = course_of(task.loop, task.sampling, self.rows)
         self._compiled: set[Program] = set()
 
-        params, model_state, keys = _model_init(task.problem, task.layout)(task.loop.seed)
+        params, model_state, keys = _model_init(self._traced_problem, task.layout)(task.loop.seed)
         self.parameters = optax.tree.size(params)
         self._warmup_steps = cost.default_warmup_steps(
             task.sampling, task.optimizer.cost, self.rows, self.parameters, task.loop.budget
@@ -189,7 +191,7 @@ class Trainer:
         whole = noisy or (is_full and fits and task.problem.is_deterministic)
         width = rows if whole else self._width(rows)
         return Program(
-            task.problem,
+            self._traced_problem,
             task.optimizer,
             task.sampling,
             task.layout,

@@ -10,7 +10,9 @@ from hessavg.data.downloads import Folders
 from hessavg.problems.logreg import LogisticRegression
 from hessavg.problems.quadratic import Quadratic
 from hessavg.store.identity import fingerprint
+from hessavg.training.step import compiled_steps
 from scripts.ijcnn1_pairing import paired_minimum
+from tests.training.helpers import complete, trainer_of
 
 
 def minimum(summary):
@@ -121,3 +123,17 @@ def test_the_quadratics_mean_gradient_has_its_closed_form(noise, size, hessian, 
     else:
         half = a.T @ (a @ w - b) + 0.1 * level * np.linalg.norm(a.T @ a) * (6 - 1 / 6) * w
     assert np.all(np.abs(samples.mean(0) - 2 * half) < 4 * samples.std(0) / np.sqrt(len(samples)))
+
+
+def test_instances_of_the_quadratic_share_compiled_code_and_each_descends_its_own_loss(x64):
+    # At this batch size, no entry is masked.
+    quiet = ("problem=quadratic", "sampling.batch_size=1000000000", "epochs=1", "optimizer=sgd")
+    programs = []
+    for instance in (1, 2):
+        trainer = trainer_of(*quiet, "optimizer.learning_rate=1e-4", f"problem.instance={instance}")
+        (a,), (b,) = (trainer.task.problem.train[name] for name in "ab")
+        w = np.array(trainer.state.params)
+        complete(trainer)
+        np.testing.assert_allclose(trainer.state.params, w - 2e-4 * a.T @ (a @ w - b), rtol=1e-9)
+        programs.append(compiled_steps.cache_info().misses)
+    assert programs[0] == programs[1]

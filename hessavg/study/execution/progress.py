@@ -42,7 +42,7 @@ class Progress:
         done = self._ended - self._reused + sum(self._running.values())
         total, now = self._count - self._reused, time.monotonic()
         text = self._title + (f": {self._ended:,} of {self._count:,} runs" * (self._count > 1))
-        if console.is_terminal():
+        if not self._bar.disable:
             self._bar.update(self._line, completed=done, total=total, description=text)
         elif done > self._earlier and now - self._logged > _LOG_SECONDS:
             self._logged = now
