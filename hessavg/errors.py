@@ -2,8 +2,13 @@
 
 import contextlib
 import errno
+import os
+import signal
+import sys
+import threading
 import traceback
 from collections.abc import Iterator
+from typing import Any
 
 from hessavg import console
 
@@ -22,13 +27,32 @@ class InputError(ValueError):
 def short_errors() -> Iterator[None]:
     """Ends the program with a message in place of a traceback, where the user can mend it."""
     try:
-        yield
+        with _no_ctrl_c_lost():
+            yield
     except KeyboardInterrupt:
         raise SystemExit(130) from None
     except Exception as error:
         if (message := explain(error)) is None:
             raise
         raise SystemExit(f"Error: {message}") from None
+
+
+@contextlib.contextmanager
+def _no_ctrl_c_lost() -> Iterator[None]:
+    """Python ignores one that lands in a callback of its collector, as happens while JAX loads."""
+    usual = sys.unraisablehook
+
+    def repeat(lost: Any) -> None:
+        if lost.exc_type is KeyboardInterrupt:
+            threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGINT)).start()
+        else:
+            usual(lost)
+
+    sys.unraisablehook = repeat
+    try:
+        yield
+    finally:
+        sys.unraisablehook = usual
 
 
 def explain(error: BaseException) -> str | None:

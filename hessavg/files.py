@@ -56,6 +56,11 @@ def read_json(path: Path, newest_format: int) -> dict[str, Any]:
     return content
 
 
+def user_path(name: str | os.PathLike[str]) -> Path:
+    """With `~` as the home folder. `Path.expanduser` would refuse a name such as `~backup.csv`."""
+    return Path(os.path.expanduser(name))  # noqa: PTH111
+
+
 def packaged_folder(name: str) -> Path:
     """A folder that the wheel has inside the package, and a checkout beside it."""
     package = Path(__file__).parent

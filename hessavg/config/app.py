@@ -19,6 +19,7 @@ from omegaconf import DictConfig, OmegaConf
 from hessavg import machine
 from hessavg.config.command import Command
 from hessavg.errors import InputError
+from hessavg.files import user_path
 
 _PACKAGE = "hessavg.conf"
 
@@ -34,9 +35,7 @@ class _UsersFirst(SearchPathPlugin):
 
 
 def user_sources(command: Command) -> list[str]:
-    folders = [
-        Path(name).expanduser() for name in (command.config_path, command.config_dir) if name
-    ]
+    folders = [user_path(name) for name in (command.config_path, command.config_dir) if name]
     for folder in folders:
         if not folder.is_dir():
             raise InputError(f"The config folder {folder} does not exist. Check its path.")

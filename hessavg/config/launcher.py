@@ -12,6 +12,7 @@ from omegaconf import DictConfig, OmegaConf
 from hessavg import machine
 from hessavg.config import app
 from hessavg.config.command import Command, key_of
+from hessavg.files import user_path
 
 Kind = Literal["serial", "pool", "hydra"]
 
@@ -41,7 +42,7 @@ class Launcher:
     def of(
         cls, hydra: DictConfig, command: Command, sources: Sequence[str], is_sweep: bool
     ) -> Self:
-        folder = Path(hydra.sweep.dir if is_sweep else hydra.run.dir).expanduser()
+        folder = user_path(hydra.sweep.dir if is_sweep else hydra.run.dir)
         plugin = hydra.launcher._target_.rpartition(".")[2]
         choice = hydra.runtime.choices["hydra/launcher"]
         is_auto = choice == "auto"

@@ -11,6 +11,7 @@ from hessavg.config.schema import Checked, Config, Distributed, Harness
 from hessavg.config.search import Search
 from hessavg.data.downloads import Folders
 from hessavg.errors import InputError
+from hessavg.files import user_path
 from hessavg.sampling.rules import Sampling
 from hessavg.store import identity
 from hessavg.training.settings import MARKS, LoopSettings, Ramp
@@ -160,7 +161,7 @@ def folders_of(config: Mapping[str, Any]) -> Folders:
 
 
 def _absolute(path: str) -> Path:
-    return Path(path).expanduser().resolve()
+    return user_path(path).resolve()
 
 
 def _sampling(rule: Component) -> Sampling:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hessavg.errors import InputError, is_disk_full
+from hessavg.files import user_path
 from hessavg.locks import locked
 
 _SMALL_BYTES = 50_000_000
@@ -83,7 +84,7 @@ def _reason(error: Exception) -> str:
 
 def find_file(name: str, folders: Folders) -> Path | None:
     """A user's file, as named or within the data folder."""
-    path = Path(name).expanduser()
+    path = user_path(name)
     return next((p for p in (path, (folders.data or Path()) / path) if p.is_file()), None)
 
 

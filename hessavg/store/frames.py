@@ -1,11 +1,11 @@
 """The runs of a results folder as one data frame."""
 
 import os
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hessavg import console
 from hessavg.errors import InputError
+from hessavg.files import user_path
 from hessavg.store.runs import RunFolder, flatten
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ def load_runs(results_dir: str | os.PathLike[str]) -> "pd.DataFrame":
     import pandas as pd
 
     rows = []
-    for path in sorted(Path(results_dir).expanduser().glob("runs/*/metrics.csv")):
+    for path in sorted(user_path(results_dir).glob("runs/*/metrics.csv")):
         folder = RunFolder(path.parent)
         try:
             columns, settings = folder.columns(), flatten(folder.config())

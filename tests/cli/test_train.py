@@ -211,3 +211,18 @@ def test_help_shows_groups_keys_and_examples_without_loading_jax():
 def test_the_resolved_config_can_be_printed(problem, milestone):
     command = [sys.executable, ROOT / "train.py", f"problem={problem}", "sampling=geometric"]
     assert milestone in subprocess.check_output([*command, "--cfg", "job", "--resolve"], text=True)
+
+
+def test_ctrl_c_within_a_finalizer_still_ends_the_command(tmp_path):
+    script = """
+import signal, time
+from hessavg.errors import short_errors
+class Finalized:
+    def __del__(self):
+        raise KeyboardInterrupt
+signal.signal(signal.SIGINT, signal.default_int_handler)
+with short_errors():
+    Finalized()
+    time.sleep(30)
+"""
+    assert finish(start(tmp_path, program=("-c", script)), 130) == ""

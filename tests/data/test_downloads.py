@@ -5,7 +5,7 @@ import threading
 
 import pytest
 
-from hessavg.data.downloads import Folders, Remote, fetch
+from hessavg.data.downloads import Folders, Remote, fetch, find_file
 from hessavg.errors import InputError
 
 CONTENT = b"1 1:1\n" * 1000
@@ -69,3 +69,10 @@ def test_a_cache_that_cannot_be_written_is_named(tmp_path):
 def test_the_users_copy_is_taken_whatever_its_checksum(tmp_path):
     (tmp_path / "file").write_text("other")
     assert fetch(REMOTE, Folders(tmp_path, tmp_path / "cache")) == tmp_path / "file"
+
+
+def test_a_tilde_is_the_home_folder_or_else_part_of_a_name(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    (file := tmp_path / "~backup.svm").touch()
+    for name in ("~backup.svm", "~/~backup.svm"):
+        assert find_file(name, Folders(tmp_path, tmp_path)) == file
