@@ -12,7 +12,7 @@ poisson:
     - &pairs optimizer.memory_size=50
     - budget=2000
     - optimizer=lan,ssbroyden,lbfgs,soap,muon,adamw,dan
-  effort: &network_effort {trials: 12, seeds: 3, trial_marks: 1}
+  effort: &small_network_effort {trials: 12, seeds: 5, trial_marks: 1}
   seconds_per_run: 12
 
 burgers:
@@ -24,14 +24,14 @@ burgers:
     - &burgers problem.equation=burgers
     - budget=2000
     - optimizer=lan,ssbroyden,lbfgs,soap,muon,adamw
-  effort: *network_effort
+  effort: *small_network_effort
   seconds_per_run: 22
 
 burgers_wide:
   description: A physics-informed network of 8,577 parameters for Burgers' equation, on 2,048 points.
   reduced: true
   overrides: [*pinn, *points, *pairs, *burgers, "problem.hidden=[64,64,64]", budget=1000, "optimizer=lan,ssbroyden,lbfgs,soap"]
-  effort: *network_effort
+  effort: &network_effort {trials: 12, seeds: 3, trial_marks: 1}
   seconds_per_run: 40
 
 mushrooms:
