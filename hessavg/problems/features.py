@@ -1,4 +1,4 @@
-"""The features of a linear model on a device: dense, or in memory that follows the nonzeros."""
+"""The features of a linear model: dense, or in memory that follows the nonzeros."""
 
 import dataclasses
 from typing import Any
@@ -65,6 +65,11 @@ class Compressed:
 def storage_for(x: sparse.csr_array) -> Dense | Compressed:
     affordable = _entries(x) <= max(_SMALL, _SPARSE_FACTOR * x.nnz)
     return Dense() if affordable and _has_long_row(x) else Compressed(_widest(x))
+
+
+def for_host_products(x: sparse.csr_array) -> sparse.csr_array | np.ndarray:
+    """By columns, a dense matrix multiplies over twice as fast. Half full, it is no larger."""
+    return x.toarray(order="F") if 2 * x.nnz >= _entries(x) else x
 
 
 def identifying_data(train: Labelled, test: Labelled | None) -> list[Any]:

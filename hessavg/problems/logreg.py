@@ -87,6 +87,7 @@ class LogisticRegression(Problem):
         self._storage = features.storage_for(train.features)
         self.train = self._storage.arrays(train)
         self.test = None if test is None else self._storage.arrays(test)
+        self._test_features = None if test is None else features.for_host_products(test.features)
         self._value = LogisticLoss(train, 1 / self._count)
         self._minimizer = self._value.minimizer()
         self._minimum = self._value(self._minimizer)
@@ -110,8 +111,9 @@ class LogisticRegression(Problem):
             "suboptimality": value - self._minimum,
             "published_objective": value + (PUBLISHED_L2 - 1 / self._count) * np.sum(w * w) / 2,
         }
-        if self._test is not None:
-            metrics["test_accuracy"] = np.mean(self._test.labels * (self._test.features @ w) > 0)
+        if self._test is not None and self._test_features is not None:
+            correct = self._test.labels * (self._test_features @ w) > 0
+            metrics["test_accuracy"] = np.count_nonzero(correct) / len(correct)
         if self._hessian is not None:
             metrics["distance"] = float(np.linalg.norm(w - self._minimizer))
         return metrics

@@ -70,6 +70,18 @@ def test_wide_data_stays_sparse_and_gives_the_dense_loss(tmp_path):
     assert problem._minimum == pytest.approx(scikit_learn_minimum(x, y), rel=1e-10)
 
 
+@pytest.mark.parametrize("density", [0.1, 0.9])
+def test_the_test_accuracy_counts_the_right_signs(tmp_path, density):
+    random = np.random.default_rng(0)
+    x = sparse.random_array((80, 12), density=density, rng=random).toarray()
+    x[:, -1], y, w = 1, random.choice([-1, 1], 80), random.normal(size=12)
+    for name, rows in (("train", slice(50)), ("test", slice(50, None))):
+        datasets.dump_svmlight_file(x[rows], y[rows], str(tmp_path / name), zero_based=False)
+    problem = LogisticRegression(Folders(tmp_path, tmp_path), "train", "test")
+    expected = metrics.accuracy_score(y[50:], np.sign(x[50:] @ w))
+    assert problem.evaluate(w, None, None)["test_accuracy"] == expected
+
+
 @pytest.mark.usefixtures("x64")
 def test_one_long_row_takes_no_more_memory_than_its_nonzeros(tmp_path):
     lines = ["1 " + " ".join(f"{i}:1" for i in range(1, 801))]
