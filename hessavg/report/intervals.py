@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special  # scipy.stats takes a second to import
 
 CONFIDENCE = 0.95
 
@@ -22,7 +22,9 @@ class Interval(NamedTuple):
         mean = float(np.mean(values)) if len(values) else math.nan
         if len(values) < 2:
             return cls(mean, math.nan, math.nan)
-        half = stats.t.ppf((1 + confidence) / 2, len(values) - 1) * stats.sem(values)
+        with np.errstate(all="ignore"):  # a diverged run's value is infinite
+            error = np.std(values, ddof=1) / math.sqrt(len(values))
+        half = special.stdtrit(len(values) - 1, (1 + confidence) / 2) * error
         return cls(mean, mean - float(half), mean + float(half))
 
     @classmethod
