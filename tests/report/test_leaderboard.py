@@ -58,6 +58,15 @@ def test_errors_are_judged_by_their_logarithms():
     assert found.rows[1].ratio.mean == pytest.approx(100)
 
 
+def test_the_table_says_why_a_method_is_behind_if_its_interval_does_not():
+    sure = method("best", 1e-9 * NOISE), method("near", 1e-8 * NOISE[::-1])
+    wild = method("wild", [3e-8, 3e-8, 3e-8, 3e-8, 0.5])
+    found = board(*sure, wild, metric="mse")
+    assert found.rows[2].ratio.low < 1
+    assert "allows a tie: wild." in words.table(found).remark
+    assert "tie" not in words.table(board(*sure, metric="mse")).remark
+
+
 def test_accuracies_are_judged_by_their_differences():
     methods = method("a", 0.8 + NOISE / 100, first=0.1), method("b", 0.9 + NOISE / 99, first=0.1)
     found = board(*methods, metric="test_accuracy", maximize=True)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from hessavg.report.curves import metric_label
 from hessavg.report.leaderboard.ranking import (
+    BEHIND,
     LEADS,
     UNDECIDED,
     Leaderboard,
@@ -52,6 +53,11 @@ def table(board: Leaderboard) -> Table:
     sound = [row for row in board.rows if is_sound(row.method)]
     if stuck := [row.method.label for row in sound if not board.beats_start(row)]:
         remarks.append(f"No better than the start: {listed(stuck)}. Give more trials or budget.")
+    if unclear := [row.method.label for row in sound if _is_behind_unclearly(row)]:
+        remarks.append(
+            f"Behind, though the interval allows a tie: {listed(unclear)}. Such a method loses on "
+            "every seed to one that is behind, or costs more to reach the minimum."
+        )
     rows = [_cells(board, row) for row in board.rows]
     if not any(method.setup for method in problem.methods):
         header, rows = header[:-1], [cells[:-1] for cells in rows]
@@ -131,6 +137,10 @@ def _setups(board: Leaderboard) -> str:
         f"The methods differ in more than the optimizer: {first.label} has {first.setup}; "
         f"{other.label} has {other.setup}."
     )
+
+
+def _is_behind_unclearly(row: Row) -> bool:
+    return row.verdict == BEHIND and not (row.eec_to_minimum or row.difference.sign())
 
 
 def _cells(board: Leaderboard, row: Row) -> list[str]:

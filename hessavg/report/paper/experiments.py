@@ -50,6 +50,11 @@ class Column(_Model):
     def maximize(self) -> bool:
         return self.metric == "test_accuracy"
 
+    @property
+    def is_value(self) -> bool:
+        """Whether it shows the metric itself, and in its own right."""
+        return self.statistic in ("final", "best") and not self.beside
+
 
 class Instances(_Model):
     """Each seed has its own instance of the problem, as the published one cannot be made again.

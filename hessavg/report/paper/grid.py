@@ -113,7 +113,7 @@ class Grid:
 
     def title_of(self, column: Column) -> str:
         """The part's title, with the column's label where that tells its columns apart."""
-        is_alone = sum(not column.beside for column in self.part.columns) == 1
+        is_alone = sum(column.is_value for column in self.part.columns) == 1
         return self.part.title if is_alone else f"{self.part.title}: {column.label}"
 
     def select(self, selector: Selector) -> list[Cell]:

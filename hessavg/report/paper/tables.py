@@ -56,8 +56,7 @@ def targets(grid: Grid) -> list[Table]:
     found = []
     for cells in grouped(grid.cells, ["column"]).values():
         column = cells[0].column
-        is_value = column.statistic in ("final", "best") and not column.beside
-        if is_value and not grid.part.instances and all(cell.seeds.runs for cell in cells):
+        if column.is_value and not grid.part.instances and all(cell.seeds.runs for cell in cells):
             methods = {str(cell.row): cell.seeds for cell in best_of_each_method(cells)}
             title = grid.title_of(column)
             found.append(target_table(title, methods, column.metric, column.maximize))
