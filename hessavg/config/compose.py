@@ -49,6 +49,14 @@ class _Composition:
             _may_be_set(override) and is_known and not self.referenced & {key, section, f".{name}"}
         )
 
+    def values_with(self, overrides: Sequence[str]) -> dict[str, Any]:
+        """A copy of the values, with those of the overrides that it takes."""
+        values = copy.deepcopy(self.values)
+        for override in filter(self.takes, overrides):
+            section, _, name = key_of(override).rpartition(".")
+            (values[section] if section else values)[name] = _parse(override).value()
+        return values
+
 
 class Composer:
     """Makes the specs of a command's jobs, and of any settings on top of the command."""
@@ -91,19 +99,15 @@ class Composer:
     def config(self, overrides: Sequence[str]) -> dict[str, Any]:
         """The resolved config of a job, unchecked. Unlike its spec, it imports no target."""
         overrides = _last_of_each_axis(overrides)
-        composition = self._composition_for(overrides)
-        values = copy.deepcopy(composition.values)
-        for override in filter(composition.takes, overrides):
-            section, _, name = key_of(override).rpartition(".")
-            (values[section] if section else values)[name] = _parse(override).value()
-        return values
+        return self._composition_for(overrides).values_with(overrides)
 
     def spec(self, overrides: Sequence[str]) -> RunSpec:
         overrides = _last_of_each_axis(overrides)
-        values = self.config(overrides)
+        composition = self._composition_for(overrides)
+        values = composition.values_with(overrides)
         numbers = (text for text in overrides if isinstance(_parse(text).value(), int | float))
         typed = {key_of(text): text.partition("=")[2] for text in numbers}
-        runtime = self._composition_for(overrides).hydra.runtime
+        runtime = composition.hydra.runtime
         folders = _import_folders([s.path for s in runtime.config_sources if s.schema == "file"])
         make_importable(folders)
         names = {group: runtime.choices.get(group) for group in GROUPS}

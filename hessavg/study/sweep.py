@@ -12,6 +12,7 @@ from typing import Any
 from hessavg import console, machine
 from hessavg.config.command import GROUPS, Command
 from hessavg.config.compose import Composer
+from hessavg.config.launcher import Launcher
 from hessavg.config.spec import folders_of
 from hessavg.data import libsvm
 from hessavg.study.execution import processes
@@ -35,7 +36,7 @@ def sweep(command: Command) -> bool:
             processes.meanwhile(functools.partial(_parse_ahead, configs))
         workers = min(len(configs), len(machine.cores())) if launcher.kind == "pool" else 0
         with processes.forked_ahead(workers):
-            results = _execute(composer)
+            results = _execute(composer, launcher)
         if receipt:
             receipt.write(results)
     failed = sum(result.outcome.error is not None for result in results)
@@ -57,7 +58,7 @@ def _parse_ahead(configs: Sequence[Mapping[str, Any]]) -> None:
         libsvm.parse_ahead(*arguments)
 
 
-def _execute(composer: Composer) -> list[Result]:
+def _execute(composer: Composer, launcher: Launcher) -> list[Result]:
     """A result for each distinct run. Of several hosts, only the leader gets any."""
     from hessavg.study.execution.executor import Executor
     from hessavg.training import devices
@@ -67,7 +68,7 @@ def _execute(composer: Composer) -> list[Result]:
         # The plot's library loads while this process has nothing to do but wait.
         threading.Thread(target=importlib.import_module, args=["matplotlib.figure"]).start()
     title = "Sweep" if len(specs) > 1 else specs[0].name
-    results = Executor(composer.launcher()).execute(specs, title)
+    results = Executor(launcher).execute(specs, title)
     # Jobs that came to the same run, such as a seed given twice, count once.
     distinct = {result.folder or id(result.outcome): result for result in results}
     return list(distinct.values()) if devices.is_leader() else []
