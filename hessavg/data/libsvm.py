@@ -26,7 +26,7 @@ _IJCNN1_TEST = Remote(
     "sha256:acd1db430684fdd3f0c768ecc49aa8e749d0004fc117611220c2aa576a7b6a24",
     ("ijcnn1.t",),
 )
-_NAMED = {"mushrooms": [_MUSHROOMS], "ijcnn1": [_IJCNN1, _IJCNN1_TEST]}
+_NAMED = {"mushrooms": [_MUSHROOMS], "ijcnn1": [_IJCNN1, _IJCNN1_TEST]}  # training file first
 
 # The exact minimum needs about ten float64 vectors of this length.
 MOST_FEATURES = 50_000_000
@@ -64,12 +64,11 @@ def load(
         x, y = arrays["x"], arrays["y"]
         x = (x - x.mean(0)) / x.std(0) if standardize else x
         return Labelled(sparse.csr_array(x), 2.0 * y - 1), None
-    if dataset == "mushrooms":
-        return read(fetch(_MUSHROOMS, folders), test_path, folders.cache)
-    if dataset == "ijcnn1":
-        path = fetch(_IJCNN1, folders)
-        if with_test and not test_path:
-            test_path = fetch(_IJCNN1_TEST, folders)
+    if dataset in _NAMED:
+        train, *test = _NAMED[dataset]
+        path = fetch(train, folders)
+        if test and with_test and not test_path:
+            test_path = fetch(test[0], folders)
         return read(path, test_path, folders.cache)
     return read(_locate(dataset, folders), test_path, folders.cache)
 

@@ -39,8 +39,10 @@ class LogisticLoss:
         root = self._hessian_root(w)
         if root.nnz * _DENSE_PRODUCT_FACTOR >= math.prod(root.shape):
             dense = root.toarray()
-            return dense.T @ dense + self._l2 * np.eye(len(w))
-        return (root.T @ root).toarray() + self._l2 * np.eye(len(w))
+            gram = dense.T @ dense
+        else:
+            gram = (root.T @ root).toarray()
+        return gram + self._l2 * np.eye(len(w))
 
     def minimizer(self) -> np.ndarray:
         """By Newton's method with backtracking, to the precision of float64."""
