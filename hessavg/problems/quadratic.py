@@ -68,7 +68,8 @@ class Quadratic(NoisyProblem):
         return {"objective": value, "suboptimality": value - self._minimum}
 
     def stand_in(self) -> NoisyProblem:
-        return _first_instance(self._noise, len(self._b))
+        # A subclass may have a loss of its own.
+        return _first_instance(self._noise, len(self._b)) if type(self) is Quadratic else self
 
     @staticmethod
     def is_small(folders: object, arguments: Mapping[str, Any]) -> bool:

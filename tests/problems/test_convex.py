@@ -149,3 +149,15 @@ def test_instances_of_the_quadratic_share_compiled_code_and_each_descends_its_ow
         np.testing.assert_allclose(trainer.state.params, w - 2e-4 * a.T @ (a @ w - b), rtol=1e-9)
         programs.append(compiled_steps.cache_info().misses)
     assert programs[0] == programs[1]
+
+
+def test_a_subclass_of_the_quadratic_is_traced_with_its_own_loss(x64):
+    class Doubled(Quadratic):
+        def loss(self, params, state, batch):
+            return 2 * super().loss(params, state, batch)[0], state
+
+    problem, w = Doubled(dimension=4), np.ones(4)
+    batch = hessavg.Batch(problem.train, jax.random.key(0), 10**9)  # no entry is masked
+    (a,), (b,) = (problem.train[name] for name in "ab")
+    loss, _ = problem.stand_in().loss(w, None, batch)
+    np.testing.assert_allclose(loss, 2 * np.sum((a @ w - b) ** 2))
