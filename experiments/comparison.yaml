@@ -63,31 +63,52 @@ breast_cancer_raw:
   effort: *convex_effort
   seconds_per_run: 0.2
 
-# The large networks are reduced to what two CPU cores can tune. SSBroyden's matrix fits none of
-# them, and Lan's first step costs more than any of their budgets. L-BFGS would get one step at most
-# on the last two.
+# The paper's networks are shrunk, so that two CPU cores can tune them on a budget of some length.
+# SSBroyden's matrix fits none of them, and Lan's first step would take most of their budgets.
 pde_l2:
-  description: The paper's PDE network with the l2 loss, on 4,050 training, 450 validation and 500 test rows.
+  description: >-
+    The paper's PDE network at width 128 in place of 400, with the l2 loss, on 4,050 training, 450
+    validation and 500 test rows.
   reduced: true
   overrides:
     - problem=pde
+    - &narrow problem.width=128
     - problem.loss=l2
-    - budget=4
-    - &validation validation=0.1
-    - optimizer=lbfgs,muon,adamw,nesterov,dan
+    - &network_budget budget=20
+    - validation=0.1
+    - optimizer=muon,adamw,adam,nesterov,dan,dan2
+  effort: *network_effort
+  seconds_per_run: 12
+
+pde_h1:
+  description: >-
+    The paper's PDE network at width 128 in place of 400, with the h1 loss, on 1,000 training, 250
+    validation and 250 test rows.
+  reduced: true
+  overrides:
+    - problem=pde
+    - *narrow
+    - problem.loss=h1
+    - problem.n_train=1250
+    - problem.n_test=250
+    - *network_budget
+    - validation=0.2
+    - optimizer=soap,muon,adamw,adam,dan,dan2
   effort: *network_effort
   seconds_per_run: 16
 
-pde_h1:
-  description: The paper's PDE network with the h1 loss, on 4,050 training, 450 validation and 500 test rows.
+cifar10_tiny:
+  description: >-
+    A ResNet of 78,346 parameters on a subset of CIFAR-10, with 1,200 training, 300 validation and
+    1,000 test images.
   reduced: true
-  overrides: [problem=pde, problem.loss=h1, budget=1, *validation, "optimizer=soap,muon,adamw,dan"]
+  overrides:
+    - problem=cifar10
+    - problem.model=tiny
+    - problem.n_train=1500
+    - problem.n_test=1000
+    - *network_budget
+    - validation=0.2
+    - optimizer=muon,adamw,adam,dan,dan2
   effort: *network_effort
-  seconds_per_run: 18
-
-cifar10_small:
-  description: The small ResNet on a subset of CIFAR-10, with 2,250 training, 250 validation and 1,000 test images.
-  reduced: true
-  overrides: [problem=cifar10, problem.model=small, problem.n_train=2500, problem.n_test=1000, budget=2, *validation, "optimizer=muon,adamw,dan"]
-  effort: *network_effort
-  seconds_per_run: 17
+  seconds_per_run: 25

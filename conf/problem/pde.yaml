@@ -5,6 +5,7 @@ n_train: null  # 4500
 n_test: null  # 500
 cells: 40
 inputs: 200
+width: null  # of the five hidden layers: 400
 workers: null  # all cores
 
 recipe:

@@ -15,7 +15,7 @@ from hessavg.problems.augmentation import augment
 from hessavg.problems.base import Batch, Problem, PyTree
 from hessavg.problems.networks import Functional, ResNet
 
-_WIDTH_AND_DEPTH = {"paper": (64, 2), "small": (16, 1)}
+_WIDTH_AND_DEPTH = {"paper": (64, 2), "small": (16, 1), "tiny": (8, 1)}
 
 
 class Cifar(Problem):
@@ -28,7 +28,7 @@ class Cifar(Problem):
         self,
         folders: Folders,
         classes: Literal[10, 100] = 10,
-        model: Literal["paper", "small"] = "paper",
+        model: Literal["paper", "small", "tiny"] = "paper",
         source: cifar.Source = "auto",
         n_train: PositiveInt | None = None,
         n_test: PositiveInt | None = None,

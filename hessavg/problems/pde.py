@@ -14,6 +14,8 @@ from hessavg.data.reaction_diffusion import OUTPUTS
 from hessavg.problems.base import Average, Batch, Problem, PyTree
 from hessavg.problems.networks import MLP, Functional
 
+_PAPER_WIDTH, _HIDDEN_LAYERS = 400, 5
+
 
 class NeuralOperator(Problem):
     """Least squares on the outputs ("l2"), or on the outputs and their Jacobian ("h1").
@@ -36,6 +38,7 @@ class NeuralOperator(Problem):
         cells: Annotated[int, Field(ge=2)] = 40,
         inputs: PositiveInt = 200,
         workers: PositiveInt | None = None,
+        width: PositiveInt | None = None,
     ) -> None:
         settings = pde.Settings(n_train or 4500, n_test or 500, cells, inputs)
         self.train, self.test = pde.load(settings, folders.cache, workers)
@@ -50,7 +53,8 @@ class NeuralOperator(Problem):
             for name, x in self.train.items()
             if name != "input"
         }
-        self._network = Functional(lambda rngs: MLP([inputs, *[400] * 5, OUTPUTS], rngs, float))
+        sizes = [inputs, *[width or _PAPER_WIDTH] * _HIDDEN_LAYERS, OUTPUTS]
+        self._network = Functional(lambda rngs: MLP(sizes, rngs, float))
 
     def init(self, key: jax.Array) -> tuple[PyTree, None]:
         return self._network.init(key)[0], None

@@ -14,7 +14,7 @@ template: |
     sampling.batch_size          the first size of the gradient batch
     problem.dataset              logreg: breast_cancer, mushrooms, ijcnn1, or a LIBSVM file
     problem.n_train, n_test      a seeded subset of the rows
-    problem.model                cifar10, cifar100: paper or small
+    problem.model                cifar10, cifar100: paper, small or tiny
     problem.loss                 pde: l2 or h1
     seed, epochs, precision      precision: float32 or float64
     budget                       the length in E.E.C., in place of epochs
