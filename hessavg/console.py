@@ -14,7 +14,7 @@ _console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft
 _REDRAW_SECONDS = 0.2
 
 _forward: Callable[[str, str | None, bool], None] | None = None
-_said: dict[str, str | None] = {}
+_said: set[str] = set()
 
 
 def forward_to(receiver: Callable[[str, str | None, bool], None]) -> None:
@@ -29,17 +29,12 @@ def say(message: str, style: str | None = None, once: bool = False) -> None:
     elif not (once and message in _said):
         _console.print(message, style=style)
         if once:
-            _said[message] = style
+            _said.add(message)
 
 
 def say_once(message: str) -> None:
     """For what each job of a command would repeat."""
     say(message, once=True)
-
-
-def said_once() -> list[tuple[str, str | None]]:
-    """Those messages of this command, with their styles."""
-    return list(_said.items())
 
 
 def forget() -> None:

@@ -13,8 +13,7 @@ from scipy import optimize, special
 from hessavg.data import libsvm
 from hessavg.data.downloads import Folders
 from hessavg.errors import short_errors
-from hessavg.problems.logistic_loss import LogisticLoss
-from hessavg.problems.logreg import PUBLISHED_L2
+from hessavg.problems.logreg import PUBLISHED_L2, objective_of
 
 
 def paired_minimum(data: libsvm.Labelled) -> float:
@@ -34,8 +33,8 @@ def main() -> None:
     folders = Folders(parser.parse_args().data_dir, Path("results/cache"))
     with short_errors():
         data, _ = libsvm.load("ijcnn1", None, folders, with_test=False)
-    own = LogisticLoss(data, PUBLISHED_L2)
-    print(f"mean loss + ‖w‖²/1024, each label with its own row: {own(own.minimizer()):.4f}")
+    own = objective_of(data, PUBLISHED_L2)
+    print(f"mean loss + ‖w‖²/1024, each label with its own row: {own.minimum:.4f}")
     print(f"mean loss + ‖w‖²/1024, each label with every row:   {paired_minimum(data):.4f}")
 
 

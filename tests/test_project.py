@@ -10,7 +10,7 @@ import pytest
 import hessavg
 from tests.support import ROOT
 
-BASICS = {"errors", "files", "console", "locks", "machine", "digests"}
+BASICS = {"errors", "files", "console", "locks", "machine", "tracing"}
 BELOW_TRAINING = BASICS | {"optim", "sampling", "problems", "store"}
 MAY_IMPORT = {
     "optim": set(),

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from importlib import resources
@@ -9,12 +10,15 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import hydra
+import yaml
 from hydra.core.config_search_path import ConfigSearchPath, SearchPathQuery
 from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.plugins import Plugins
+from hydra.errors import HydraException
 from hydra.plugins.search_path_plugin import SearchPathPlugin
 from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
 
 from hessavg import machine
 from hessavg.config.command import Command
@@ -50,18 +54,24 @@ def composing(command: Command, sources: Sequence[str]) -> Iterator[str]:
 
 
 def run_app(
-    task: Callable[[DictConfig], None],
+    task: Callable[[DictConfig], Any],
     command: Command,
     sources: Sequence[str],
     flags: Sequence[str],
 ) -> None:
     """Runs `task` as a Hydra application, with these flags and the command's overrides."""
     original, sys.argv = sys.argv, [sys.argv[0], *command.overrides, *flags]
+    # Else Hydra prints every exception in its own words, and exits.
+    full_errors = os.environ.get("HYDRA_FULL_ERROR")
+    os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
-        with _searching(sources):
+        with _searching(sources), short_errors():
             hydra.main(f"pkg://{_PACKAGE}", _primary(command, sources), version_base="1.3")(task)()
     finally:
         sys.argv = original
+        del os.environ["HYDRA_FULL_ERROR"]
+        if full_errors is not None:
+            os.environ["HYDRA_FULL_ERROR"] = full_errors
 
 
 @contextlib.contextmanager
@@ -96,3 +106,20 @@ def _register() -> None:
     OmegaConf.register_new_resolver("hessavg.lookup", lookup, replace=True)
     OmegaConf.register_new_resolver("hessavg.slots", machine.slots, replace=True)
     Plugins.instance().register(_UsersFirst)
+
+
+@contextlib.contextmanager
+def short_errors() -> Iterator[None]:
+    """Words the faults of a config for the user."""
+    try:
+        yield
+    except HydraException as error:
+        raise InputError(str(error).partition("\n\nConfig search path")[0]) from error
+    except yaml.YAMLError as error:
+        raise InputError(
+            f"A YAML file cannot be read: {' '.join(str(error).split())}. Mend that line."
+        ) from error
+    except UnicodeDecodeError as error:
+        raise InputError(f"A YAML file is not in UTF-8 ({error}). Save it so.") from error
+    except OmegaConfBaseException as error:
+        raise InputError(f"{error.full_key}: {str(error).splitlines()[0]}") from error

@@ -13,17 +13,15 @@ from pathlib import Path
 from typing import Any, cast
 
 import hydra
-import yaml
 from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, Quote, QuotedString
-from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
 
 from hessavg.config import app
 from hessavg.config.command import GROUPS, Command, key_of, prepare
-from hessavg.config.launcher import Launcher
+from hessavg.config.launcher import Launcher, has_own_sweeper, is_hydras
 from hessavg.config.schema import validate
 from hessavg.config.spec import RunSpec
 from hessavg.config.targets import make_importable
@@ -45,9 +43,9 @@ class _Composition:
         key = key_of(override)
         section, _, name = key.rpartition(".")
         is_known = isinstance(self.values.get(section), dict) if section else key in self.values
-        return (
-            _may_be_set(override) and is_known and not self.referenced & {key, section, f".{name}"}
-        )
+        is_read = bool(self.referenced & {key, section, f".{name}"})
+        reads_overrides = any("override" in path for path in self.referenced)
+        return _may_be_set(override) and is_known and not (is_read or reads_overrides)
 
     def values_with(self, overrides: Sequence[str]) -> dict[str, Any]:
         """A copy of the values, with those of the overrides that it takes."""
@@ -65,6 +63,7 @@ class Composer:
         self.command = command
         self._sources = app.user_sources(command)
         self._compositions: dict[tuple[str, ...], _Composition] = {}
+        self._intervals: list[str] = []
         self._axes = self._expand(command.overrides)
         self._first = self._composition_for([values[0] for values in self._axes.values()])
         if searched := [s for s in self._first.hydra.searchpath if s not in self._sources]:
@@ -72,9 +71,18 @@ class Composer:
             self._compositions.clear()
         mode = self._first.hydra.mode
         self.is_sweep = command.multirun or (mode is not None and mode.name == "MULTIRUN")
+        self.has_own_sweeper = self.is_sweep and has_own_sweeper(self._first.hydra)
+        if self.has_own_sweeper:
+            return
         if self.is_sweep and (params := self._first.hydra.sweeper.get("params")):
             from_file = [prepare(f"{key}={value}", sweep=True) for key, value in params.items()]
             self._axes = self._expand([*from_file, *command.overrides])
+        if self._intervals:
+            raise InputError(
+                f"{self._intervals[0].lstrip('+')} is an interval, which a grid cannot list. Use "
+                "range(...) or a list of values, a sweeper such as hydra/sweeper=optuna, or let "
+                "hessavg-compare search it."
+            )
         if self.swept_keys and not self.is_sweep:
             raise InputError(f"{self.swept_keys[0]} has several values. Add -m to sweep over them.")
 
@@ -91,10 +99,20 @@ class Composer:
         """The overrides of each job of the sweep."""
         return list(itertools.product(*self._axes.values()))
 
-    def launcher(self) -> Launcher:
+    def launcher(self, takes_sweeper: bool = False) -> Launcher:
+        if self.has_own_sweeper and not takes_sweeper:
+            raise InputError(
+                "hydra/sweeper is for hessavg-train -m. This command chooses its own runs."
+            )
         first = self.command.with_overrides([values[0] for values in self._axes.values()])
-        with _short_errors():
-            return Launcher.of(self._first.hydra, first, self._sources, self.is_sweep)
+        command = self.command if self.has_own_sweeper else first
+        with app.short_errors():
+            return Launcher.of(self._first.hydra, command, self._sources, self.is_sweep)
+
+    def spec_of_job(self, job: Sequence[str]) -> RunSpec:
+        """For the overrides that a sweeper of the user's has chosen."""
+        of_hydra = filter(is_hydras, self.command.overrides)
+        return self.spec([*of_hydra, *(prepare(text, sweep=False) for text in job)])
 
     def config(self, overrides: Sequence[str]) -> dict[str, Any]:
         """The resolved config of a job, unchecked. Unlike its spec, it imports no target."""
@@ -117,7 +135,7 @@ class Composer:
             path = f"{group}.{key}"
             return self.has_key(path, overrides) if path in touched else key in values[group]
 
-        return RunSpec.of(validate(values, names, typed, is_in_file), folders)
+        return RunSpec.of(validate(values, names, typed, is_in_file), folders, overrides)
 
     def spec_with(self, settings: Mapping[str, Any], job: Sequence[str] | None = None) -> RunSpec:
         """The spec for these dotted keys, on top of a `job`'s overrides or else the command's.
@@ -142,8 +160,11 @@ class Composer:
         """For each key, its overrides with one value each. A later override replaces an earlier."""
         axes = {}
         for text in overrides:
-            with _short_errors():
+            with app.short_errors():
                 override = _parse(text)
+                if override.is_interval_sweep():
+                    self._intervals.append(text)
+                    continue
                 values = self._sweep_values(text) if override.is_sweep_override() else None
             _check_option(text)
             if values == []:
@@ -159,11 +180,6 @@ class Composer:
         written = text.partition("=")[2]
         if re.fullmatch(r"[\w.,+-]+", written):
             return written.split(",")  # as they were typed
-        if not _parse(text).is_discrete_sweep():
-            raise InputError(
-                f"{text.lstrip('+')} is an interval, which a grid cannot list. Use range(...) or "
-                "a list of values, or let hessavg-compare search it."
-            )
         with app.composing(self.command, self._sources):
             parser = OverridesParser.create(GlobalHydra.instance().config_loader())
             return list(parser.parse_overrides([text])[0].sweep_string_iterator())
@@ -180,10 +196,11 @@ class Composer:
 
     def _compose(self, overrides: tuple[str, ...]) -> _Composition:
         if overrides not in self._compositions:
-            with _short_errors(), app.composing(self.command, self._sources) as name:
+            with app.short_errors(), app.composing(self.command, self._sources) as name:
                 composed = hydra.compose(name, list(overrides), return_hydra_config=True)
                 own = OmegaConf.masked_copy(composed, [str(k) for k in composed if k != "hydra"])
-                values = cast(dict[str, Any], OmegaConf.to_container(own, resolve=True))
+                with _hydra_resolving(composed):
+                    values = cast(dict[str, Any], OmegaConf.to_container(own, resolve=True))
                 referenced = _references(OmegaConf.to_container(composed))
             self._compositions[overrides] = _Composition(composed.hydra, values, referenced)
         return self._compositions[overrides]
@@ -209,7 +226,7 @@ def as_override(value: Any) -> str:
 
 @functools.lru_cache(maxsize=4096)
 def _parse(override: str) -> Override:
-    with _short_errors():
+    with app.short_errors():
         return OverridesParser.create().parse_override(override)
 
 
@@ -264,16 +281,12 @@ def _import_folders(config_folders: Sequence[str]) -> tuple[str, ...]:
 
 
 @contextlib.contextmanager
-def _short_errors() -> Iterator[None]:
+def _hydra_resolving(composed: DictConfig) -> Iterator[None]:
+    """Within, `${hydra:runtime.cwd}` and its like have their values."""
+    holder = HydraConfig.instance()
+    callers = holder.cfg
+    holder.set_config(composed)
     try:
         yield
-    except HydraException as error:
-        raise InputError(str(error).partition("\n\nConfig search path")[0]) from error
-    except yaml.YAMLError as error:
-        raise InputError(
-            f"A YAML file cannot be read: {' '.join(str(error).split())}. Mend that line."
-        ) from error
-    except UnicodeDecodeError as error:
-        raise InputError(f"A YAML file is not in UTF-8 ({error}). Save it so.") from error
-    except OmegaConfBaseException as error:
-        raise InputError(f"{error.full_key}: {str(error).splitlines()[0]}") from error
+    finally:
+        holder.cfg = callers

@@ -1,20 +1,44 @@
-"""Where the jobs of an invocation run, as Hydra's part of the config says."""
+"""Who decides the jobs of an invocation and where they run, as Hydra's part of the config says."""
 
-import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, Literal, Self
 
+from hydra.core.hydra_config import HydraConfig
 from hydra.core.utils import JobReturn, JobStatus
 from omegaconf import DictConfig, OmegaConf
 
-from hessavg import machine
+from hessavg import console, machine
 from hessavg.config import app
-from hessavg.config.command import Command, key_of
+from hessavg.config.command import Command, group_of, key_of
+from hessavg.config.plugins import Application, Given, Jobs, Relay
 from hessavg.files import user_path
 
 Kind = Literal["serial", "pool", "hydra"]
+
+# The keys that only Hydra's own running of a job acts on, with their values in conf/config.yaml.
+_JOB_KEYS = {
+    "job.env_set": {},
+    "job.chdir": False,
+    "sweep.subdir": "",
+    "output_subdir": None,
+    "verbose": False,
+    "job_logging": {"version": 1, "root": None, "disable_existing_loggers": False},
+    "hydra_logging.root.level": "WARNING",
+}
+# The keys of joblib's launcher that the pool of workers has no counterpart for.
+_JOBLIB_KEYS = {
+    "backend": None,
+    "prefer": "processes",
+    "require": None,
+    "verbose": 0,
+    "timeout": None,
+    "pre_dispatch": "2*n_jobs",
+    "temp_folder": None,
+    "max_nbytes": None,
+    "mmap_mode": "r",
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +52,8 @@ class Launcher:
         minds_memory: Whether the machine's memory then bounds it.
         is_remote: Whether jobs leave this machine.
         folder: The invocation's folder, for the jobs' outcomes and the table.
+        target: The class of the plugin; None for a single run, which Hydra makes without one.
+        batch_size: The most jobs that are handed over at once.
     """
 
     kind: Kind
@@ -35,74 +61,121 @@ class Launcher:
     minds_memory: bool
     is_remote: bool
     folder: Path
+    target: str | None
+    batch_size: int | None
     command: Command
     sources: tuple[str, ...]
+    _running: list[Application] = dataclasses.field(default_factory=list, compare=False)
 
     @classmethod
     def of(
         cls, hydra: DictConfig, command: Command, sources: Sequence[str], is_sweep: bool
     ) -> Self:
-        folder = user_path(hydra.sweep.dir if is_sweep else hydra.run.dir)
-        plugin = hydra.launcher._target_.rpartition(".")[2]
-        choice = hydra.runtime.choices["hydra/launcher"]
-        is_auto = choice == "auto"
-        # Only Hydra's launchers run callbacks, set variables and change folders.
-        customized = hydra.callbacks.keys() - {"sweep"} or hydra.job.env_set or hydra.job.chdir
-        is_local = not is_sweep or plugin in ("BasicLauncher", "JoblibLauncher")
-        kind: Kind
-        workers = None
-        if customized or not is_local:
-            kind, command = "hydra", _for_hydra(hydra, command, basic=is_auto or not is_sweep)
-        elif is_sweep and plugin == "JoblibLauncher":
-            kind, workers = "pool", hydra.launcher.n_jobs or None
-            if choice == "parallel" and OmegaConf.is_interpolation(hydra.launcher, "n_jobs"):
-                workers = None  # the slots depend on what the runs need
-            if workers and workers < 0:  # as joblib counts
-                workers = max(1, len(machine.cores()) + 1 + workers)
+        choice, target = hydra.runtime.choices["hydra/launcher"], hydra.launcher._target_
+        plugin = target.rpartition(".")[2] if is_sweep else "BasicLauncher"
+        is_joblib = plugin == "JoblibLauncher"
+        tunes_joblib = is_joblib and _differs(hydra.launcher, _JOBLIB_KEYS)
+        has_job_keys = hydra.callbacks.keys() - {"sweep"} or _differs(hydra, _JOB_KEYS)
+        overrides = list(command.overrides)
+        if "sweep" in hydra.callbacks:  # in a user's copy of the config.yaml of version 0.1
+            overrides.append("~hydra.callbacks.sweep")
+
+        kind: Kind = "pool" if is_joblib else "serial"
+        if has_job_keys or tunes_joblib or not (is_joblib or plugin == "BasicLauncher"):
+            kind = "hydra"
+        if kind == "hydra" and choice == "auto" and not hydra.launcher.n_jobs:
+            # Joblib would not give each job a GPU of its own, so jobs take turns.
+            overrides.append(f"hydra.launcher.n_jobs={machine.slots() if tunes_joblib else 1}")
+        return cls(
+            kind=kind,
+            workers=_workers(hydra.launcher, choice) if kind == "pool" else None,
+            minds_memory=choice != "parallel",
+            is_remote=plugin == "SlurmLauncher",
+            folder=user_path(hydra.sweep.dir if is_sweep else hydra.run.dir),
+            target=target if is_sweep else None,
+            batch_size=hydra.sweeper.get("max_batch_size"),
+            command=command.with_overrides(overrides),
+            sources=tuple(sources),
+        )
+
+    def launch(self, task: Callable[[int], Any], jobs: Jobs, first_number: int) -> None:
+        """Has Hydra run each job, by calling `task` with its place among `jobs`."""
+        if self.target is None:
+            self._run_app(lambda _: task(0), [f"hydra.run.dir='{self.folder.resolve()}'"], [])
+            return
+        own = [[text for text in job if not is_hydras(text)] for job in jobs]
+
+        def numbered(_: DictConfig) -> Any:
+            return task(HydraConfig.get().job.num - first_number)
+
+        def send(application: Application) -> None:
+            assert self.target is not None
+            application.launch(self.target, numbered, own, first_number)
+
+        if self._running:
+            send(self._running[0])
         else:
-            kind = "serial"
-        is_remote = plugin == "SlurmLauncher"
-        return cls(kind, workers, choice != "parallel", is_remote, folder, command, tuple(sources))
+            self._multirun(f"hydra.sweeper._target_={Given.doing(send)}")
 
-    def launch(self, task: Callable[[int], None], count: int) -> None:
-        """Has Hydra's launcher call `task` with each number below `count`."""
-        sweep = [f"+job_number=range({count})", f"hydra.sweep.dir='{self.folder.resolve()}'"]
-        command = self.command.with_overrides([*self.command.overrides, *sweep])
-        with _jobs_failing_alone():
-            app.run_app(lambda config: task(config.job_number), command, self.sources, ["-m"])
+    def sweep(self, execute: Callable[[Jobs], Sequence[float | Exception]]) -> None:
+        """Runs the user's sweeper. `execute` gives what each job of a batch returns or raises."""
 
+        def relay(application: Application, jobs: Jobs) -> list[JobReturn]:
+            self._running[:] = [application]
+            return list(map(_job_return, jobs, execute(jobs)))
 
-@contextlib.contextmanager
-def _jobs_failing_alone() -> Iterator[None]:
-    """Hydra's plugin stops waiting at the first job that was killed, and has no setting for that.
-
-    Such a job leaves no outcome, which is how the executor learns of it.
-    """
-    from unittest import mock
-
-    import submitit
-
-    results = submitit.Job.results
-
-    def forgiving(job: Any) -> Any:
         try:
-            return results(job)
-        except (submitit.core.utils.UncompletedJobError, submitit.core.utils.FailedJobError):
-            return [JobReturn(status=JobStatus.COMPLETED)]
+            self._multirun(f"hydra.launcher._target_={Relay.doing(relay)}")
+        finally:
+            self._running.clear()
 
-    with mock.patch.object(submitit.Job, "results", forgiving):
-        yield
+    def _multirun(self, plugin: str) -> None:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        self._run_app(
+            lambda _: None, [plugin, f"hydra.sweep.dir='{self.folder.resolve()}'"], ["-m"]
+        )
+
+    def _run_app(self, task: Callable[..., Any], overrides: list[str], flags: list[str]) -> None:
+        command = self.command.with_overrides([*self.command.overrides, *overrides])
+        app.run_app(task, command, self.sources, flags)
 
 
-def _for_hydra(hydra: DictConfig, command: Command, basic: bool) -> Command:
-    """The command without what would sweep again, and if `basic`, with Hydra's serial launcher."""
-    overrides = list(command.overrides)
-    if basic:
-        launching = ("hydra/launcher", "hydra.launcher.")
-        overrides = [text for text in overrides if not key_of(text).startswith(launching)]
-        overrides.append("hydra/launcher=basic")
-    if "sweep" in hydra.callbacks:  # in a user's copy of the config.yaml of version 0.1
-        overrides.append("~hydra.callbacks.sweep")
-    if hydra.sweeper.get("params"):
-        overrides.append("hydra.sweeper.params=null")
-    return command.with_overrides(overrides)
+def is_hydras(override: str) -> bool:
+    return group_of(override).partition("/")[0] == "hydra"
+
+
+def has_own_sweeper(hydra: DictConfig) -> bool:
+    return hydra.sweeper._target_.rpartition(".")[2] != "BasicSweeper"
+
+
+def warn_of_idle_plugins(command: Command) -> None:
+    """For a single run, which Hydra makes here and by itself."""
+    for key in map(key_of, command.overrides):
+        if key.replace("/", ".").startswith(("hydra.launcher", "hydra.sweeper")):
+            console.warn(f"{key} has no effect on a single run. Add -m to use it.")
+
+
+def _differs(node: DictConfig, usual: dict[str, Any]) -> bool:
+    def is_changed(key: str) -> bool:
+        section, _, name = key.rpartition(".")
+        parent = OmegaConf.select(node, section) if section else node
+        if parent is None or OmegaConf.is_interpolation(parent, name):
+            return parent is not None
+        return parent.get(name) != usual[key]
+
+    return any(map(is_changed, usual))
+
+
+def _workers(launcher: DictConfig, choice: str) -> int | None:
+    if choice == "parallel" and OmegaConf.is_interpolation(launcher, "n_jobs"):
+        return None  # the slots depend on what the runs need
+    if launcher.n_jobs < 0:  # as joblib counts
+        return max(1, len(machine.cores()) + 1 + launcher.n_jobs)
+    return launcher.n_jobs or None
+
+
+def _job_return(overrides: Sequence[str], value: float | Exception) -> JobReturn:
+    status = JobStatus.FAILED if isinstance(value, Exception) else JobStatus.COMPLETED
+    result = JobReturn(overrides=list(overrides), status=status)
+    result.return_value = value
+    return result

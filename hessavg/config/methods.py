@@ -96,13 +96,15 @@ def methods_of(composer: Composer, problem: Sequence[str], traits: Traits) -> li
 
 
 def _default_optimizers(traits: Traits) -> list[str]:
-    names = [*_ANY_PROBLEM, *([] if traits.is_convex else ["muon"])]
-    small = [name for name, most in _LINE_SEARCHES.items() if traits.parameters <= most]
-    if traits.is_deterministic or traits.seems_deterministic:
-        return [*names, *(small or ["lbfgs"] * traits.is_convex)]
-    if traits.is_convex:
-        return [*names, *["fan_armijo"] * ("fan_armijo" in small), "lbfgs"]
-    return names
+    names = list(_ANY_PROBLEM)
+    if not traits.is_convex:
+        names.append("muon")
+    searches = [name for name, most in _LINE_SEARCHES.items() if traits.parameters <= most]
+    if not (traits.is_deterministic or traits.seems_deterministic):  # few of them stand noise
+        searches = [name for name in searches if name == "fan_armijo" and traits.is_convex]
+    if traits.is_convex and "lbfgs" not in searches:
+        searches.append("lbfgs")
+    return [*names, *searches]
 
 
 def fitting(composer: Composer, given: list[str], choices: Sequence[Sequence[str]]) -> list[str]:

@@ -16,6 +16,8 @@ from hessavg.errors import InputError
 from hessavg.sampling.rules import Fraction
 from hessavg.store.runs import flatten
 
+_HYDRA_KEYS = ("_target_", "_args_", "_partial_", "_recursive_", "_convert_")
+
 
 class Schedule(Section):
     milestones: list[Fraction]
@@ -73,6 +75,7 @@ class Config(Section):
 class Recipe(Section):
     """A problem's defaults for other keys, whose values are checked where they land."""
 
+    prefetch: str | None = None  # a function that fills the caches before the problem is built
     epochs: Any = None
     eval_every: Any = None
     precision: Any = None
@@ -138,6 +141,10 @@ def validate(
         special = {
             key: value for key, value in node.items() if key.startswith("_") and key != "_nulls_"
         }
+        if unknown := special.keys() - set(_HYDRA_KEYS):
+            raise InputError(
+                f"{group}.{min(unknown)} is not a key. Known: {', '.join(_HYDRA_KEYS)}."
+            )
         given = checked(model, arguments_of(node), f"{group}.", f" for {group}={name}")
         for key, value in given.items():
             given[key] = typed.get(f"{group}.{key}", value) if isinstance(value, str) else value

@@ -2,12 +2,12 @@
 
 import dataclasses
 import json
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, Self
 
 from hessavg.config import targets
-from hessavg.config.schema import Checked, Config, Distributed, Harness
+from hessavg.config.schema import Checked, Distributed, Harness
 from hessavg.config.search import Search
 from hessavg.data.downloads import Folders
 from hessavg.errors import InputError
@@ -39,7 +39,17 @@ class Component:
 
     @property
     def is_packaged(self) -> bool:
-        return self.target_path.startswith(("hessavg.", "optax."))
+        return targets.is_packaged(self.target_path)
+
+    def own_targets(self) -> list[str]:
+        """The path of each piece of the user's own code that it names, at any depth."""
+        named = ("_target_", "eval_params")
+        paths = (node for path, node in self._nodes() if path.rpartition(".")[2] in named and node)
+        return [path for path in paths if not targets.is_packaged(path)]
+
+    def declares(self, name: str) -> bool:
+        """Whether the target is a packaged class that has this attribute set."""
+        return self.is_packaged and bool(getattr(self.target, name, False))
 
     def arguments(self) -> dict[str, Any]:
         return targets.arguments_of(json.loads(self._node))
@@ -80,6 +90,7 @@ class RunSpec:
         import_folders: Where the user's own Python files may lie.
         settings_key: Identifies the run before its data is loaded.
         config: The resolved config, only to be stored and hashed.
+        overrides: Those from which Hydra composes that config.
     """
 
     problem: Component
@@ -102,10 +113,13 @@ class RunSpec:
     method_name: str
     settings_key: str
     config: Mapping[str, Any] = dataclasses.field(compare=False, repr=False)
+    overrides: tuple[str, ...] = dataclasses.field(compare=False, repr=False)
     is_trial: bool = False
 
     @classmethod
-    def of(cls, checked: Checked, import_folders: tuple[str, ...]) -> Self:
+    def of(
+        cls, checked: Checked, import_folders: tuple[str, ...], overrides: Sequence[str]
+    ) -> Self:
         config, schedule = checked.config, checked.config.schedule
         dataset = config.problem.get("dataset")
         subject = dataset if dataset in identity.NAMED_DATASETS else config.problem["name"]
@@ -143,12 +157,8 @@ class RunSpec:
             method_name=f"{subject}-{config.optimizer['name']}-{config.sampling['name']}",
             settings_key=identity.settings_key(checked.values),
             config=checked.values,
+            overrides=tuple(overrides),
         )
-
-    @classmethod
-    def of_stored(cls, config: dict[str, Any]) -> Self:
-        """From the `config` of a spec, which needs no second check. It has no search space."""
-        return cls.of(Checked(Config(**config), config, None), ())
 
     @property
     def name(self) -> str:

@@ -6,6 +6,7 @@ import pkgutil
 import sys
 import typing
 from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
 from typing import Annotated, Any
 
 import pydantic
@@ -15,6 +16,7 @@ from hessavg.config.checking import RULES
 from hessavg.errors import InputError
 
 _HARNESS_KEYS = ("name", "harness")
+_sources: dict[str, bytes | None] = {}  # by the path of a target
 
 # The arguments that the harness gives a target, from the target and those that YAML gives it.
 Supply = Callable[[Callable[..., Any], Mapping[str, Any]], Mapping[str, Any]]
@@ -53,7 +55,7 @@ def build(group: Mapping[str, Any], key: str, supply: Supply) -> Any:
             return node
         if "_target_" not in node:
             return {k: built(v) for k, v in node.items() if k != "_nulls_"}
-        given = built(_keywords(node))
+        given = built(_keywords(node)) if node.get("_recursive_", True) else _keywords(node)
         target, positional = target_of(node, key), built(node.get("_args_", []))
         if node.get("_partial_"):
             return functools.partial(target, *positional, **given)
@@ -71,29 +73,66 @@ def accepted(target: Callable[..., Any], **offered: Any) -> dict[str, Any]:
     return {name: value for name, value in offered.items() if name in names}
 
 
-@functools.cache
 def locate(path: str, key: str) -> Callable[..., Any]:
     try:
-        return pkgutil.resolve_name(path)
+        target = pkgutil.resolve_name(path)
     except (ImportError, AttributeError, ValueError) as error:
         raise InputError(
             f"{key}._target_={path} cannot be imported: {error}. Check the "
             "name, and put its file in the working folder or beside its YAML file."
         ) from error
+    if not callable(target):
+        raise InputError(f"{key}._target_={path} must be a class or a function.")
+    if path not in _sources and not is_packaged(path):
+        _sources[path] = _read_source(path)
+    return target
 
 
-@functools.cache
+def is_packaged(path: str) -> bool:
+    return path.startswith(("hessavg.", "optax."))
+
+
+def source_of(path: str, key: str) -> bytes | None:
+    """The file of a user's target as it was imported; it may have been edited since."""
+    locate(path, key)
+    return _sources[path]
+
+
+def _read_source(path: str) -> bytes | None:
+    """Of the module that the path names, since a decorated function claims its decorator's."""
+    module = path.partition(":")[0]
+    while module and module not in sys.modules:
+        module = module.rpartition(".")[0]
+    file = getattr(sys.modules.get(module), "__file__", None)
+    return Path(file).read_bytes() if file and Path(file).is_file() else None
+
+
 def signature_model(target: Callable[..., Any], optimizer: bool) -> type[pydantic.BaseModel]:
     """The arguments that YAML may give `target`. The harness supplies `folders` and `key`."""
+    if inspect.isclass(target) or inspect.isfunction(target):
+        return _kept_model(target, optimizer)
+    return _model(target, optimizer)  # any other object may have an equality of its own
+
+
+def _hints(target: Callable[..., Any]) -> dict[str, Any]:
+    while isinstance(target, functools.partial):
+        target = target.func
+    annotated = target.__init__ if inspect.isclass(target) else target
     try:
-        hints = typing.get_type_hints(
-            target.__init__ if inspect.isclass(target) else target, include_extras=True
-        )
-    except NameError:
-        hints = {}
+        return typing.get_type_hints(annotated, include_extras=True)
+    except (NameError, TypeError):
+        return {}
+
+
+def _model(target: Callable[..., Any], optimizer: bool) -> type[pydantic.BaseModel]:
+    try:
+        parameters = inspect.signature(target).parameters
+    except ValueError:  # a built-in, which checks its own arguments
+        return pydantic.create_model("Arguments", __config__=RULES | {"extra": "allow"})
+    hints = _hints(target)
     fields: dict[str, Any] = {}
     rules = RULES.copy()
-    for name, parameter in inspect.signature(target).parameters.items():
+    for name, parameter in parameters.items():
         if parameter.kind is parameter.VAR_KEYWORD:
             rules["extra"] = "allow"
         elif parameter.kind is not parameter.VAR_POSITIONAL and name != "folders":
@@ -102,6 +141,9 @@ def signature_model(target: Callable[..., Any], optimizer: bool) -> type[pydanti
             kind = _optimizer_type(name, default, hint) if optimizer else _plain_type(hint)
             fields[name] = kind, (None if optimizer and name == "key" else default)
     return pydantic.create_model("Arguments", __config__=rules, **fields)
+
+
+_kept_model = functools.lru_cache(maxsize=128)(_model)
 
 
 def _plain_type(hint: Any) -> Any:

@@ -1,10 +1,10 @@
 """Named data files: found in the user's folder, or else downloaded."""
 
 import os
-import sys
 from pathlib import Path
 from typing import NamedTuple
 
+from hessavg.data import transfer
 from hessavg.errors import InputError, is_disk_full
 from hessavg.files import user_path
 from hessavg.locks import locked
@@ -33,28 +33,26 @@ def fetch(remote: Remote, folders: Folders) -> Path:
     """
     if path := own_copy(remote, folders):
         return path
-    import pooch  # slow to import, and most runs download nothing
-    import requests
+    import requests  # slow to import, and most runs download nothing
 
-    base = os.environ.get("HESSAVG_MIRROR", remote.folder_url).rstrip("/") + "/"
-    target = folders.cache / "downloads"
-    source = pooch.create(target, base, registry={remote.name: remote.checksum}, retry_if_failed=2)
-    downloader = pooch.HTTPDownloader(progressbar=sys.stderr.isatty(), timeout=(5, 30))
+    url = f"{os.environ.get('HESSAVG_MIRROR', remote.folder_url).rstrip('/')}/{remote.name}"
+    path = folders.cache / "downloads" / remote.name
     try:
-        with locked(target / f"{remote.name}.lock", f"the download of {remote.name}"):
-            return Path(source.fetch(remote.name, downloader=downloader))
-    except (OSError, ValueError) as error:
-        if is_disk_full(error):
-            raise
-        if isinstance(error, OSError) and not isinstance(error, requests.RequestException):
-            raise InputError(
-                f"{remote.name} cannot be saved in {target}: {error.strerror or error}. "
-                "Set cache_dir to a folder that you can write to."
-            ) from error
+        with locked(path.with_name(f"{path.name}.lock"), f"the download of {remote.name}"):
+            if not (path.exists() and transfer.has_checksum(path, remote.checksum)):
+                transfer.download(url, path, remote.checksum)
+            return path
+    except (requests.RequestException, transfer.ChecksumError) as error:
         raise InputError(
             f"{remote.name} is not in data_dir ({folders.data or 'not set'}), and downloading "
-            f"{base}{remote.name} failed: {_reason(error)}. Put the file in a folder and pass "
-            "data_dir=<folder>."
+            f"{url} failed: {_reason(error)}. Put the file in a folder and pass data_dir=<folder>."
+        ) from error
+    except OSError as error:
+        if is_disk_full(error):
+            raise
+        raise InputError(
+            f"{remote.name} cannot be saved in {path.parent}: {error.strerror or error}. "
+            "Set cache_dir to a folder that you can write to."
         ) from error
 
 
@@ -75,11 +73,11 @@ def _reason(error: Exception) -> str:
         )
     if isinstance(error, requests.RequestException) and isinstance(error, ValueError):
         return "that is not a valid address; check HESSAVG_MIRROR"
-    if isinstance(error, ValueError) and "hash" in str(error):
+    if isinstance(error, transfer.ChecksumError):
         return "its checksum is wrong"
     if (response := getattr(error, "response", None)) is not None:
         return f"the server answered {response.status_code}"
-    return "no network connection to the server, or it broke off"
+    return "no network connection to the server, or it broke off. A repeat goes on where it ended"
 
 
 def find_file(name: str, folders: Folders) -> Path | None:

@@ -4,8 +4,9 @@ import contextlib
 import functools
 import math
 import re
+from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -73,21 +74,16 @@ def load(
     return read(_locate(dataset, folders), test_path, folders.cache)
 
 
-def local_files(name: str, folders: Folders) -> list[Path]:
-    """The user's files that this name of a data set may stand for."""
-    copies = (own_copy(remote, folders) for remote in _NAMED.get(name, ()))
-    return [path for path in (*copies, find_file(name, folders)) if path]
-
-
-def parse_ahead(dataset: str, test_dataset: str | None, folders: Folders, with_test: bool) -> None:
-    """Fills the cache for a later `load`. It downloads nothing."""
+def parse_ahead(problem: Mapping[str, Any], folders: Folders) -> None:
+    """Fills the cache for a later `load` with the keys of this config. It downloads nothing."""
+    dataset = problem["dataset"]
     if dataset == "breast_cancer":
         parsed.recall({dataset: _breast_cancer}, folders.cache)
         return
-    paths = local_files(dataset, folders) + (
-        local_files(test_dataset, folders) if test_dataset else []
-    )
-    for path in filter(parsed.is_kept, paths if with_test else paths[:1]):
+    copies = [own_copy(remote, folders) for remote in _NAMED.get(dataset, ())]
+    copies += [find_file(name, folders) for name in (dataset, problem["test_dataset"]) if name]
+    paths = [path for path in copies if path]
+    for path in filter(parsed.is_kept, paths[:1] if problem["n_test"] == 0 else paths):
         parsed.recall({path: functools.partial(_arrays_of, path)}, folders.cache)
 
 

@@ -1,5 +1,6 @@
 """CIFAR through TensorFlow Datasets. Only preparing a copy needs TensorFlow."""
 
+import hashlib
 import importlib.util
 import os
 import subprocess
@@ -53,8 +54,7 @@ def prepare(name: str, binary: Path, inner_folder: str, folders: Folders) -> Pat
             "Preparing CIFAR through TFDS needs TensorFlow: install the extra, pip install "
             "'.[tfds]', or use problem.source=binary."
         )
-    # One folder for each archive, so that a subset never stands in for the full data.
-    root = folders.cache / "tfds" / f"{binary.name}-{binary.stat().st_size}"
+    root = folders.cache / "tfds" / f"{binary.name}-{_content_digest(binary)}"
     root.mkdir(parents=True, exist_ok=True)
     with locked(root / "lock", "the TFDS copy"):
         if _prepared(root, name) is None:
@@ -71,6 +71,15 @@ def prepare(name: str, binary: Path, inner_folder: str, folders: Folders) -> Pat
     folder = _prepared(root, name)
     assert folder is not None
     return folder
+
+
+def _content_digest(binary: Path) -> str:
+    """Of an archive, or of the binary files in a folder."""
+    digest = hashlib.sha256()
+    for path in sorted(binary.glob("*.bin")) if binary.is_dir() else [binary]:
+        with path.open("rb") as file:
+            digest.update(path.name.encode() + hashlib.file_digest(file, "sha256").digest())
+    return digest.hexdigest()[:16]
 
 
 def _import_offline() -> Any:

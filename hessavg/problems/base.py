@@ -1,9 +1,10 @@
 """What the training loop needs to know of a problem."""
 
 import abc
-import copy
+import contextlib
+import types
 from collections.abc import Callable, Mapping
-from typing import Any, Literal, NamedTuple, Protocol, Self
+from typing import Any, Literal, NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import numpy as np
@@ -106,7 +107,7 @@ class Problem(abc.ABC):
 
         Without `test`, it keeps its test data. This is how validation rows are held out.
         """
-        other = copy.copy(self)
+        other = own_copy(self)
         other.train = self.take_rows(self.train, train)
         other.test = self.test if test is None else self.take_rows(self.train, test)
         return other
@@ -141,3 +142,26 @@ class NoisyProblem(Problem):
     def stand_in(self) -> "NoisyProblem":
         """A problem that differs only in `train`. Those with the same one share compiled code."""
         return self
+
+
+AnyProblem = TypeVar("AnyProblem", bound=Problem)
+
+
+def own_copy(problem: AnyProblem) -> AnyProblem:
+    """A shallow copy that can be changed, and that is equal only to itself.
+
+    Compiled code and data on devices are kept by problem. A dataclass may be frozen, have no hash,
+    or call two problems with different rows equal.
+    """
+    kind = type(problem)
+    plain = {name: getattr(object, name) for name in ("__hash__", "__eq__", "__setattr__")}
+    if any(getattr(kind, name) is not member for name, member in plain.items()):
+        names = {"__module__": kind.__module__, "__qualname__": kind.__qualname__}
+        kind = types.new_class(kind.__name__, (kind,), {}, lambda body: body.update(plain | names))
+    other = object.__new__(kind)
+    vars(other).update(vars(problem))
+    members = (member for owner in kind.__mro__ for member in vars(owner).values())
+    for slot in (member for member in members if isinstance(member, types.MemberDescriptorType)):
+        with contextlib.suppress(AttributeError):  # it is not set
+            slot.__set__(other, slot.__get__(problem))
+    return other

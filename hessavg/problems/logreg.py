@@ -15,7 +15,7 @@ from hessavg.data.subsets import choose_rows
 from hessavg.errors import InputError
 from hessavg.problems import features
 from hessavg.problems.base import Average, Batch, Problem, PyTree
-from hessavg.problems.logistic_loss import LogisticLoss
+from hessavg.problems.linear_loss import LinearLoss
 
 PUBLISHED_L2 = 1 / 512  # the published values are mean loss + ‖w‖² / 1024
 
@@ -31,6 +31,10 @@ def _softplus(z: jax.Array) -> jax.Array:
 _softplus.defjvps(lambda change, _, z: change * jax.nn.sigmoid(z))
 
 
+def objective_of(data: libsvm.Labelled, l2: float | None = None) -> LinearLoss:
+    return LinearLoss(data.features, (data.labels > 0).astype(int), has_bias=False, l2=l2)
+
+
 class LogisticRegression(Problem):
     """`objective` is `mean loss + ‖w‖²/(2n)`; `l2="batch"` trains with the batch size for `n`.
 
@@ -42,6 +46,7 @@ class LogisticRegression(Problem):
     headline = "suboptimality"
     is_convex = True
     is_deterministic = True
+    is_linear = True  # XLA may fuse its steps into one kernel
 
     def __init__(
         self,
@@ -88,9 +93,8 @@ class LogisticRegression(Problem):
         self.train = self._storage.arrays(train)
         self.test = None if test is None else self._storage.arrays(test)
         self._test_features = None if test is None else features.for_host_products(test.features)
-        self._value = LogisticLoss(train, 1 / self._count)
-        self._minimizer = self._value.minimizer()
-        self._minimum = self._value(self._minimizer)
+        self._value = objective_of(train)
+        self._minimizer, self._minimum = self._value.minimizer[:, 0], self._value.minimum
         self._hessian = self._value.hessian(self._minimizer) if self._diagnostics else None
 
     def init(self, key: jax.Array) -> tuple[PyTree, None]:

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from hessavg.digests import digest_of
 from hessavg.optim.coordinates import from_real, is_trained, to_real
 from hessavg.optim.curvature import PyTree, wide_dtype
 
@@ -82,11 +81,9 @@ def compiled_for(loss: Callable[..., Any]) -> Iterator[Compiled]:
 
     `jax.jit` goes by a function's identity, and so would miss a new value in its closure.
     """
-    _, compiled = _kept.pop(digest_of(loss).text, None) or (None, Compiled())
+    _, compiled = _kept.pop(id(loss), None) or (None, Compiled())
     compiled.loss = loss
     yield compiled
-    digest = digest_of(loss)  # again, as tracing may have filled a cache or a counter of its own
-    _kept[digest.text] = digest.opaque, compiled
     while len(_kept) > _MOST_KEPT:
         _kept.popitem(last=False)
 

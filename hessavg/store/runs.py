@@ -35,8 +35,11 @@ class RunFolder:
     def of(cls, results_dir: Path, name: str, run_hash: str) -> "RunFolder":
         """The run with this hash. The name only helps people, so any existing one will do."""
         runs = results_dir / "runs"
-        readable = re.sub(r"[^\w.-]+", "_", name)[:80]
-        return cls(next(runs.glob(f"*-{run_hash}"), runs / f"{readable}-{run_hash}"))
+        return cls(next(runs.glob(f"*-{run_hash}"), runs / f"{_readable(name)}-{run_hash}"))
+
+    @classmethod
+    def all_called(cls, results_dir: Path, name: str) -> list["RunFolder"]:
+        return list(map(cls, results_dir.glob(f"runs/{_readable(name)}-*")))
 
     @property
     def checkpoints(self) -> Path:
@@ -149,6 +152,13 @@ class Run:
     def status(self) -> str:
         return self.summary["status"]
 
+    def headline(self) -> float:
+        """Its final value; the worst there is, if the run did not finish."""
+        name = self.summary["headline"]
+        if self.status == "finished" and self.summary["final"][name] is not None:
+            return self.summary["final"][name]
+        return -math.inf if name in self.summary["maximize"] else math.inf
+
     @functools.cached_property
     def settings(self) -> dict[str, Any]:
         """The config with dotted keys."""
@@ -172,11 +182,21 @@ def ended_runs(results_dir: Path) -> Iterator[tuple[RunFolder, dict[str, Any]]]:
             console.warn(str(error))
 
 
-def complete_runs(results_dir: Path) -> dict[str, tuple[RunFolder, dict[str, Any]]]:
-    """The complete runs by their settings' key; the newest, where the data has changed."""
-    complete = [run for run in ended_runs(results_dir) if _is_complete(*run)]
+def complete_runs(
+    results_dir: Path, jax_flags: Mapping[str, Any]
+) -> dict[str, tuple[RunFolder, dict[str, Any]]]:
+    """Those made under these flags, by their settings' key; the newest, if the data has changed."""
+    complete = [
+        (folder, summary)
+        for folder, summary in ended_runs(results_dir)
+        if _is_complete(folder, summary) and summary["provenance"].get("jax_flags", {}) == jax_flags
+    ]
     complete.sort(key=lambda run: (run[0].path / "summary.json").stat().st_mtime)
     return {run[1]["provenance"]["settings_key"]: run for run in complete}
+
+
+def _readable(name: str) -> str:
+    return re.sub(r"[^\w.-]+", "_", name)[:80]
 
 
 def _is_complete(folder: RunFolder, summary: Mapping[str, Any]) -> bool:

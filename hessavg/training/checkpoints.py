@@ -1,4 +1,8 @@
-"""Checkpoints with Orbax. They hold plain arrays, so any number of devices can resume one."""
+"""Checkpoints with Orbax. They hold plain arrays, so any number of devices can resume one.
+
+Of several hosts, only the leader touches their files. On a network file system the others may see
+the folder as it was a minute ago.
+"""
 
 import dataclasses
 import errno
@@ -18,7 +22,7 @@ from hessavg.errors import InputError, describe, is_out_of_memory
 from hessavg.files import check_format
 from hessavg.store.identity import fingerprint
 from hessavg.training import devices
-from hessavg.training.course import Position
+from hessavg.training.duration import Position
 from hessavg.training.loop import Trainer
 
 FORMAT = 2
@@ -37,9 +41,15 @@ class _DamageError(Exception):
 
 
 def save(folder: Path, trainer: Trainer) -> None:
-    """Called by all hosts. Orbax gives the checkpoint its name only once it is whole."""
+    """Called by all hosts, which go on once the checkpoint is whole."""
+    _write(folder, trainer)
+    devices.largest_among_hosts([0])
+
+
+def _write(folder: Path, trainer: Trainer) -> None:
+    """Orbax gives the checkpoint its name only once it is whole."""
     path = folder.resolve() / str(trainer.position.step)
-    if devices.largest_among_hosts([path.exists()])[0]:
+    if not devices.is_leader() or path.exists():
         return
     leaves = {name: np.asarray(_raw(leaf)) for name, leaf in _named(trainer.state).items()}
     position = dataclasses.asdict(trainer.position)
@@ -53,11 +63,10 @@ def save(folder: Path, trainer: Trainer) -> None:
     try:
         _checkpointer().save(path, tree)
     finally:
-        if devices.is_leader():
-            kept = _newest_first(folder)[:_KEPT]
-            for entry in folder.glob("*"):
-                if entry not in kept:
-                    shutil.rmtree(entry, ignore_errors=True)
+        kept = _newest_first(folder)[:_KEPT]
+        for entry in folder.glob("*"):
+            if entry not in kept:
+                shutil.rmtree(entry, ignore_errors=True)
 
 
 def restore(folder: Path, trainer: Trainer) -> None:
@@ -66,17 +75,38 @@ def restore(folder: Path, trainer: Trainer) -> None:
     Only proven damage leads to an older one. Any other fault is raised, and changes no file.
     """
     fresh = _named(trainer.state)
+    raw = {name: _raw(leaf) for name, leaf in fresh.items()}
+    found = _shared(_newest_intact(folder, raw) if devices.is_leader() else None, raw)
+    if found is None:
+        return
+    stored, trainer.position = found
+    placed = trainer.task.layout.put(stored)
+    leaves = [_like(x, placed[name]) if name in placed else x for name, x in fresh.items()]
+    trainer.state = jax.tree.unflatten(jax.tree.structure(trainer.state), leaves)
+
+
+def _newest_intact(folder: Path, fresh: Leaves) -> tuple[Leaves, Position] | None:
     for path in _newest_first(folder):
         try:
-            stored, position = _read(path, {name: _raw(leaf) for name, leaf in fresh.items()})
+            return _read(path, fresh)
         except _DamageError as damage:
             _set_aside(path, damage)
-            continue
-        placed = trainer.task.layout.put(stored)
-        leaves = [_like(x, placed[name]) if name in placed else x for name, x in fresh.items()]
-        trainer.state = jax.tree.unflatten(jax.tree.structure(trainer.state), leaves)
-        trainer.position = position
-        return
+    return None
+
+
+def _shared(found: tuple[Leaves, Position] | None, fresh: Leaves) -> tuple[Leaves, Position] | None:
+    """What the leader has found, on every host."""
+    if jax.process_count() == 1:
+        return found
+    own = found and {"names": list(found[0]), "position": dataclasses.asdict(found[1])}
+    header = json.loads(devices.from_leader(json.dumps(own).encode()))
+    if header is None:
+        return None
+    leaves = {}
+    for name in header["names"]:
+        content = devices.from_leader(found[0][name].tobytes() if found else b"")
+        leaves[name] = np.frombuffer(content, fresh[name].dtype).reshape(fresh[name].shape)
+    return leaves, Position(**header["position"])
 
 
 def _read(path: Path, fresh: Leaves) -> tuple[Leaves, Position]:
@@ -157,20 +187,20 @@ def _misfit(path: Path, what: str) -> InputError:
 
 def _set_aside(path: Path, damage: _DamageError) -> None:
     aside = path.parent.with_name("damaged") / f"{path.name}-{uuid.uuid4().hex[:6]}"
-    devices.largest_among_hosts([0])  # all hosts have tried it
-    if devices.is_leader():
-        aside.parent.mkdir(exist_ok=True)
-        path.rename(aside)
-        console.warn(
-            f"The checkpoint {path} is damaged: {damage}. It is now {aside}, and the run goes "
-            "back to what came before it."
-        )
+    aside.parent.mkdir(exist_ok=True)
+    path.rename(aside)
+    console.warn(
+        f"The checkpoint {path} is damaged: {damage}. It is now {aside}, and the run goes back to "
+        "what came before it."
+    )
 
 
 def _checkpointer() -> Any:
     import orbax.checkpoint as ocp  # slow to import, and a short run never needs it
 
-    return ocp.Checkpointer(ocp.PyTreeCheckpointHandler())
+    alone = ocp.options.MultiprocessingOptions(primary_host=0, active_processes={0})
+    handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
+    return ocp.Checkpointer(handler, multiprocessing_options=alone)
 
 
 def _newest_first(folder: Path) -> list[Path]:

@@ -12,8 +12,7 @@ from hessavg.training.loop import Trainer
 from hessavg.training.optimizer import curvature_of, find
 
 
-def check_problem(problem: Problem) -> None:
-    """Checks a problem's side of the interface, without computing anything."""
+def check_rows(problem: Problem) -> None:
     name = type(problem).__name__
     leaves = jax.tree.leaves(getattr(problem, "train", None))
     if not leaves or not all(isinstance(x, np.ndarray | jax.Array) and x.ndim for x in leaves):
@@ -26,9 +25,11 @@ def check_problem(problem: Problem) -> None:
                     f"The arrays of {name}.{split} have {sorted(lengths)} rows. "
                     "Give them all the same number, of at least one."
                 )
-    if type(problem).__module__.startswith("hessavg."):
-        return  # tracing a ResNet takes seconds, and the tests cover these
-    rows = np.arange(min(2, problem.count_rows()))
+
+
+def check_loss(problem: Problem) -> None:
+    """Checks what `init` and `loss` return, without computing anything."""
+    name, rows = type(problem).__name__, np.arange(min(2, problem.count_rows()))
 
     def losses() -> object:
         key = jax.random.key(0)

@@ -137,3 +137,12 @@ def largest_among_hosts(values: Sequence[int]) -> list[int]:
     if jax.process_count() == 1:
         return list(values)
     return multihost_utils.process_allgather(np.array(values, np.int32)).max(0).tolist()
+
+
+def from_leader(content: bytes) -> bytes:
+    """The leader's `content` on every host. That of the others is not read."""
+    if jax.process_count() == 1:
+        return content
+    (length,) = largest_among_hosts([len(content) if is_leader() else 0])
+    own = np.frombuffer(content, np.uint8) if is_leader() else np.zeros(length, np.uint8)
+    return np.asarray(multihost_utils.broadcast_one_to_all(own), np.uint8).tobytes()

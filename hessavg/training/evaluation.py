@@ -26,20 +26,26 @@ _ROWS_PER_BATCH = 128
 
 @dataclasses.dataclass(frozen=True)
 class Evaluator:
-    """`validation` is the problem with its validation rows in place of its test rows."""
+    """`validation` is the problem with its validation rows in place of its test rows.
+
+    `on_use` is told of each function that the problem has averaged over a split.
+    """
 
     problem: Problem
     layout: Layout
     validation: Problem | None
+    on_use: Callable[[Problem, Metrics, Split], None] = lambda *_: None
 
     def __call__(self, state: TrainState, first: Row | None) -> dict[str, float]:
         """The metrics of one evaluation. The run's `first` row, if any, decides the columns."""
         on_training_rows: dict[Any, dict[str, float]] = {}
-        average = _Average(self.problem, self.layout, state, on_training_rows)
+        average = _Average(self.problem, self.layout, state, on_training_rows, self.on_use)
         with np.errstate(all="ignore"):  # a diverged run overflows
             metrics = self.problem.evaluate(state.params, state.model_state, average)
             if self.validation is not None:
-                held_out = _Average(self.validation, self.layout, state, on_training_rows)
+                held_out = _Average(
+                    self.validation, self.layout, state, on_training_rows, self.on_use
+                )
                 metrics = metrics | _validation_metrics(held_out, metrics, first)
             if dense := find(state.opt_state, DenseState):
                 metrics = metrics | self.problem.hessian_metrics(dense[0].hessian)
@@ -52,6 +58,24 @@ class Evaluator:
         return {name: float(value) for name, value in metrics.items()}
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Same:
+    """A user's function as the key of a cache, whatever equality it has."""
+
+    function: Metrics
+
+    def _identity(self) -> tuple[int, int]:
+        """A bound method is a new object at each use."""
+        function = getattr(self.function, "__func__", self.function)
+        return id(function), id(getattr(self.function, "__self__", None))
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and self._identity() == other._identity()
+
+
 @dataclasses.dataclass
 class _Average:
     """The `average` that a problem's `evaluate` gets. It notes which metrics saw test rows."""
@@ -60,6 +84,7 @@ class _Average:
     layout: Layout
     state: TrainState
     on_training_rows: dict[Any, dict[str, float]]  # shared with the validation twin
+    on_use: Callable[[Problem, Metrics, Split], None]
     tested: set[str] = dataclasses.field(default_factory=set)
 
     def __call__(self, metrics: Metrics, split: Split, rows: int | None = None) -> dict[str, float]:
@@ -67,15 +92,16 @@ class _Average:
             means = self._means(metrics, split, rows)
             self.tested |= means.keys()
             return means
-        key = getattr(metrics, "__func__", metrics), rows
+        key = _Same(getattr(metrics, "__func__", metrics)), rows
         if key not in self.on_training_rows:
             self.on_training_rows[key] = self._means(metrics, split, rows)
         return dict(self.on_training_rows[key])
 
     def _means(self, metrics: Metrics, split: Split, rows: int | None) -> dict[str, float]:
+        self.on_use(self.problem, metrics, split)
         count = min(self.problem.count_rows(split), rows or np.iinfo(np.int32).max)
         width = min(count, _ROWS_PER_BATCH)
-        compiled = _compiled(self.problem, self.layout, metrics)
+        compiled = _compiled(self.problem, self.layout, _Same(metrics))
         data = data_on_devices(self.problem, self.layout, split)
         # The last batch wraps around, to keep one shape; what it repeats is cut off below.
         batches = np.resize(np.arange(count, dtype=np.int32), (-(-count // width), width))
@@ -110,10 +136,10 @@ def _validation_metrics(average: _Average, metrics: Row, first: Row | None) -> R
 
 @functools.lru_cache(maxsize=32)
 def _compiled(
-    problem: Problem, layout: Layout, metrics: Metrics
+    problem: Problem, layout: Layout, metrics: _Same
 ) -> Callable[..., dict[str, jax.Array]]:
     def of_rows(params: PyTree, state: PyTree, data: PyTree, rows: jax.Array) -> Any:
-        return metrics(params, state, layout.split(problem.take_rows(data, rows)))
+        return metrics.function(params, state, layout.split(problem.take_rows(data, rows)))
 
     return compiler.jit(of_rows, out_shardings=layout.everywhere)
 

@@ -20,8 +20,8 @@ from hessavg.sampling.rules import NormTest, Sampling, milestones_passed
 from hessavg.sampling.variance import LARGEST_SIZE
 from hessavg.store.runs import Row
 from hessavg.training import compiler
-from hessavg.training.course import Position, course_of
 from hessavg.training.devices import Layout
+from hessavg.training.duration import Position, duration_of
 from hessavg.training.evaluation import Evaluator, data_on_devices
 from hessavg.training.optimizer import Optimizer
 from hessavg.training.program import Counts, Inputs, Program, TrainState
@@ -64,7 +64,7 @@ class Trainer:
             self._traced_problem, most = task.problem.stand_in(), LARGEST_SIZE
         self._limit = task.sampling.limit(most)
         self._evaluate = Evaluator(task.problem, task.layout, task.validation)
-        self._course = course_of(task.loop, task.sampling, self.rows)
+        self._duration = duration_of(task.loop, task.sampling, self.rows)
         self._compiled: set[Program] = set()
 
         params, model_state, keys = _model_init(self._traced_problem, task.layout)(task.loop.seed)
@@ -79,7 +79,7 @@ class Trainer:
             hessian_cycle=task.layout.put(hessian_cycle(task.loop.seed, self.rows)),
             keys=keys,
             numbers=task.layout.put(numbers),
-            length=task.layout.put(np.float64(self._course.length)),
+            length=task.layout.put(np.float64(self._duration.length)),
         )
         init = _optimizer_init(task.optimizer, self._warmup_steps, task.layout)
         self.state = TrainState(params, model_state, init(params, numbers, keys))
@@ -92,7 +92,7 @@ class Trainer:
 
     @property
     def progress(self) -> float:
-        return self._course.progress(self.position)
+        return self._duration.progress(self.position)
 
     def final_params(self) -> PyTree:
         """The parameters to evaluate and to keep, which need not be those that steps start from."""
@@ -122,32 +122,32 @@ class Trainer:
         if not at.history:
             return self._record()
         reached = self._take_steps(max_steps)
-        due = self._course.arrive(at, bool(reached.refused))
+        due = self._duration.arrive(at, bool(reached.refused))
         # One step can span several marks of a budget, which then share a row.
         is_new = at.step > at.history[-1]["step"]
         row = self._record() if is_new and (due or reached.diverged) else None
         if reached.diverged:
             self.status = "diverged"
-        elif not self.status and self._course.is_over(at):
+        elif not self.status and self._duration.is_over(at):
             self.status = "finished"
         return row
 
     def _prepare(self) -> tuple[Program, Inputs]:
         at, loop, rule = self.position, self.task.loop, self.task.sampling
-        stage = self._course.stage(at)
+        stage = self._duration.stage(at)
         at.batch_size = min(rule.size_at(*stage, at.batch_size), self._limit)
         program = self._program(at.batch_size)
         return program, self._inputs(
             order=epoch_order(loop.seed, at.epoch, self.rows) if program.shuffles else None,
             decay=np.float64(loop.decay_factor ** milestones_passed(loop.decay_milestones, *stage)),
-            meter=self._course.meter(at, program.price),
+            meter=self._duration.meter(at, program.price),
         )
 
     def _take_steps(self, max_steps: int) -> Counts:
         at, rule = self.position, self.task.sampling
         program, inputs = self._prepare()
         steps = compiled_steps(program)
-        last_epoch = at.epoch + 1 if program.shuffles else self._course.last_epoch(at)
+        last_epoch = at.epoch + 1 if program.shuffles else self._duration.last_epoch(at)
 
         def run(count: int) -> Counts:
             start = Counts(
@@ -180,16 +180,14 @@ class Trainer:
 
     def _program(self, size: int) -> Program:
         task, rows = self.task, min(size, self.rows)
-        # A linear model's gradient needs little memory beyond its data.
-        unsplit = task.problem.is_convex or not task.optimizer.reuses_gradient
-        fits = (
-            task.optimizer.searches_line and unsplit
-        ) or self.rows * self.parameters <= _MOST_WHOLE
         # A batch that grew to all rows within an epoch first takes the rest of that epoch.
         is_full = rows == self.rows and self.position.offset == 0
-        noisy = isinstance(task.problem, NoisyProblem)
-        whole = noisy or (is_full and fits and task.problem.is_deterministic)
-        width = rows if whole else self._width(rows)
+        is_whole = isinstance(task.problem, NoisyProblem) or (is_full and self._may_take_whole)
+        width = rows if is_whole else self._width(rows)
+        has_micro_batches = rows > width or (self._shares_programs and not is_whole)
+        hessian_rows = task.optimizer.cost.hessian_rows(
+            task.sampling, size, self.rows, self.parameters
+        )
         return Program(
             self._traced_problem,
             task.optimizer,
@@ -200,15 +198,25 @@ class Trainer:
             parameters=self.parameters,
             warmup_steps=self._warmup_steps,
             width=width,
-            accumulate=rows > width or (not whole and self._shares_programs),
+            accumulate=has_micro_batches,
             full=is_full,
-            whole=whole,
-            hessian_rows=task.optimizer.cost.hessian_rows(
-                task.sampling, size, self.rows, self.parameters
-            ),
+            whole=is_whole,
+            hessian_rows=hessian_rows,
             norm_test=isinstance(task.sampling, NormTest) and size < self._limit,
             budgeted=task.loop.budget is not None,
         )
+
+    @property
+    def _may_take_whole(self) -> bool:
+        """Whether all rows can be one batch, as they lie and without micro-batches."""
+        problem, optimizer = self.task.problem, self.task.optimizer
+        if not problem.is_deterministic:
+            return False
+        if self.rows * self.parameters <= _MOST_WHOLE:
+            return True
+        needs_little_memory = problem.is_convex  # a linear model's gradient, beyond its data
+        may_differentiate_twice = not optimizer.reuses_gradient
+        return optimizer.searches_line and (needs_little_memory or may_differentiate_twice)
 
     @property
     def _shares_programs(self) -> bool:

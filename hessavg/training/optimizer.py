@@ -26,6 +26,7 @@ class Optimizer:
         schedule: How much of the run's schedule applies to it.
         reuses_gradient: Whether its state has `value` and `grad` at the new parameters.
         eval_params: From its state and the parameters, those at which to evaluate.
+        code: For a user's own optimizer, what `build` computes today.
     """
 
     build: Callable[[Mapping[str, Any], Any, int], optax.GradientTransformation]
@@ -34,6 +35,7 @@ class Optimizer:
     schedule: Literal["all", "warmup", "none"] = "all"
     reuses_gradient: bool = False
     eval_params: Callable[[optax.OptState, optax.Params], optax.Params] | None = None
+    code: str | None = None
 
     @property
     def searches_line(self) -> bool:

@@ -35,6 +35,7 @@ class Job:
         identity: Entries for the summary that identify the run, such as its data's fingerprint.
         force: The invocation that asks to start over, if any.
         on_progress: Is told the fraction of the run that is done.
+        before_storing: Is called on all hosts before each checkpoint, and before the summary.
     """
 
     task: Task
@@ -45,6 +46,7 @@ class Job:
     checkpoint_seconds: float
     force: str | None
     on_progress: Callable[[float], None]
+    before_storing: Callable[[], None]
 
 
 def run(job: Job) -> bool:
@@ -94,6 +96,7 @@ def _train(
             append(row)
             job.tracker.log(row, len(trainer.position.history) - 1)
         if trainer.status:
+            job.before_storing()
             return
         job.on_progress(trainer.progress)
         overdue = time.monotonic() - saved >= job.checkpoint_seconds
@@ -101,6 +104,7 @@ def _train(
             [pace.next_steps() if leader else 0, overdue, interrupts.pending]
         )
         if due or signal:
+            job.before_storing()
             checkpoints.save(job.folder.checkpoints, trainer)
             saved = time.monotonic()
         if signal:

@@ -8,27 +8,34 @@ import pytest
 from hessavg.data.downloads import Folders, Remote, fetch, find_file
 from hessavg.errors import InputError
 
-CONTENT = b"1 1:1\n" * 1000
+CONTENT = b"1 1:1\n" * 20_000
 REMOTE = Remote("http://127.0.0.1", "file", f"sha256:{hashlib.sha256(CONTENT).hexdigest()}")
 
 
 @pytest.fixture(autouse=True)
 def no_pause_between_attempts(monkeypatch):
-    monkeypatch.setattr("pooch.core.time.sleep", lambda _: None)
+    monkeypatch.setattr("hessavg.data.transfer._PAUSE_SECONDS", 0)
+
+
+class Answers(list):
+    has_ranges = True
 
 
 @pytest.fixture
 def answers(monkeypatch):
     """The bodies that a server on loopback sends in turn; None is a 404."""
-    queue = []
+    queue = Answers()
+    queue.starts = []
 
     class Handler(http.server.BaseHTTPRequestHandler):
         def do_GET(self):
             body = queue.pop(0)
-            self.send_response(404 if body is None else 200)
-            self.send_header("Content-Length", str(len(CONTENT)))
+            start = int(self.headers.get("Range", "0").strip("bytes=-")) * queue.has_ranges
+            queue.starts.append(start)
+            self.send_response(404 if body is None else 206 if start else 200)
+            self.send_header("Content-Length", str(len(CONTENT) - start))
             self.end_headers()
-            self.wfile.write(body or b"")
+            self.wfile.write((body or b"")[start:])
 
     with http.server.HTTPServer(("127.0.0.1", 0), Handler) as server:
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
@@ -51,7 +58,20 @@ def test_a_failed_download_leaves_no_file(tmp_path, answers, body, message):
     answers += [body] * 3
     with pytest.raises(InputError, match=f"{message}.*data_dir"):
         fetch(REMOTE, Folders(None, tmp_path))
-    assert {path.name for path in (tmp_path / "downloads").iterdir()} <= {"file.lock"}
+    assert not (tmp_path / "downloads" / "file").exists()
+
+
+@pytest.mark.parametrize("has_ranges", [True, False])
+def test_a_later_command_goes_on_where_the_download_broke_off(tmp_path, answers, has_ranges):
+    answers += [CONTENT[:50_000], None, None, CONTENT]
+    answers.has_ranges = has_ranges
+    with pytest.raises(InputError):
+        fetch(REMOTE, Folders(None, tmp_path))
+    path = fetch(REMOTE, Folders(None, tmp_path))
+    assert path.read_bytes() == CONTENT
+    assert (answers.starts[-1] > 30_000) == has_ranges
+    (tmp_path / "usual").touch()
+    assert path.stat().st_mode == (tmp_path / "usual").stat().st_mode
 
 
 def test_a_failure_of_tls_is_not_called_a_missing_network(tmp_path, answers, monkeypatch):

@@ -73,11 +73,10 @@ def test_what_only_the_traced_computation_shows_makes_another_problem(compare, t
         assert compare.new == 4
 
 
-def test_an_object_that_cannot_be_read_is_run_again(compare):
-    problem = bowl([1.0], lock=threading.Lock())
-    for _ in range(2):
-        compare(problem)
-        assert compare.new == 4
+def test_what_is_not_computed_with_does_not_count(compare):
+    for new in (4, 0):
+        compare(bowl([1.0], lock=threading.Lock()))
+        assert compare.new == new
 
 
 def test_functions_are_tuned_under_their_labels_and_told_apart(compare):

@@ -1,11 +1,10 @@
 import runpy
-import shutil
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from tests.support import EXAMPLES, FIXTURES, ROOT, finish, metrics, start, summary
+from tests.support import EXAMPLES, FIXTURES, ROOT, metrics, summary
 
 
 def test_outside_optimizers_join_a_sweep_and_sophias_products_are_counted(train):
@@ -40,15 +39,6 @@ def test_an_outside_problem_gets_optimizers_rules_and_devices(train):
     assert [metrics(run)["objective"].is_monotonic_decreasing for run in result.runs] == [True] * 4
     assert summary(result.runs[0])["final"]["test_accuracy"] > 0.6
     assert "test_accuracy" in (result.sweep / "table.md").read_text()
-
-
-def test_editing_ones_own_problem_makes_a_new_run(tmp_path):
-    shutil.copytree(ROOT / "tests" / "conf", tmp_path / "conf")
-    for _ in range(2):
-        finish(start("out", "problem=stateful", "epochs=1", "--config-dir", "conf", cwd=tmp_path))
-        with (tmp_path / "conf" / "problem" / "stateful.py").open("a") as file:
-            file.write("# edited\n")
-    assert len(list(tmp_path.glob("out/runs/*"))) == 2
 
 
 @pytest.mark.parametrize(

@@ -53,7 +53,7 @@ def run_tables(tmp_path, monkeypatch, capsys):
     (part,) = probes.parts
     part = part.model_copy(update={"seeds": [0, 1], "ranks": [1], "settings": {"epochs": 3}})
     monkeypatch.setitem(load_experiments(), "probes", probes.model_copy(update={"parts": [part]}))
-    monkeypatch.setattr("pooch.core.time.sleep", lambda _: None)
+    monkeypatch.setattr("hessavg.data.transfer._PAUSE_SECONDS", 0)
 
     def run(*arguments):
         common = ["--only", "probes", f"results_dir={tmp_path}", "hydra/launcher=basic"]

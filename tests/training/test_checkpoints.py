@@ -9,8 +9,8 @@ import pytest
 
 from hessavg.errors import InputError
 from hessavg.training import checkpoints
-from hessavg.training.course import Position
 from hessavg.training.devices import Layout
+from hessavg.training.duration import Position
 from hessavg.training.loop import Trainer
 from hessavg.training.program import TrainState
 from tests.support import FIXTURES, finish, metrics, only_run, start, summary, wait_until

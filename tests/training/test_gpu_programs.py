@@ -1,7 +1,10 @@
 """The compiled step with the choices that a GPU would make, which needs no GPU."""
 
 import math
+import os
 import re
+import subprocess
+import sys
 
 import jax
 import pytest
@@ -96,3 +99,14 @@ def test_the_check_passes_and_finds_planted_faults(monkeypatch, capsys):
                 command.main()
         assert "DIFFERS" in capsys.readouterr().out
     step.compiled_steps.cache_clear()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [2, 4])
+def test_the_whole_check_passes_on_healthy_devices(count):
+    flags = f"--xla_force_host_platform_device_count={count} --xla_backend_optimization_level=0"
+    command = [sys.executable, "-c", "from hessavg.cli.check import main; main()"]
+    environment = os.environ | {"XLA_FLAGS": flags}
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert done.stdout.count("| ok |") == len(CASES)

@@ -7,6 +7,7 @@ from hessavg.config.objects import add_option
 from hessavg.config.spec import RunSpec
 
 _IMAGES = "problem=made_up_images sampling.batch_size=128 sampling.hessian_batch_size=128"
+_BURGERS = "problem=pinn problem.equation=burgers"
 _PDE = (
     "problem=pde problem.cells=4 problem.inputs=6 problem.n_train=256 problem.n_test=8 "
     "problem.workers=1"
@@ -19,7 +20,9 @@ CASES = {
     "quadratic, Newton": "problem=quadratic optimizer=newton",
     "Poisson, Lan": "problem=pinn optimizer=lan",
     "Poisson, SSBroyden": "problem=pinn optimizer=ssbroyden",
-    "Burgers, SOAP": "problem=pinn problem.equation=burgers optimizer=soap optimizer.eps=1e-3",
+    # A wider layer's gradient has low rank. Rounding then chooses the eigenvectors of its null
+    # space, and SOAP's later steps follow them.
+    "Burgers, SOAP": f"{_BURGERS} problem.hidden=[2,2] optimizer=soap optimizer.eps=1e-3",
     "PDE h1, Dan2": f"{_PDE} problem.loss=h1 optimizer=dan2 optimizer.damping=1",
     "images, Dan at rank 5": f"{_IMAGES} optimizer=dan optimizer.rank=5 optimizer.damping=0.1",
     "images, Muon, norm test": f"{_IMAGES} optimizer=muon sampling=normtest sampling.theta=99",

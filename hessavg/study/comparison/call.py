@@ -21,13 +21,13 @@ from hessavg.training.tracking import log_sweep
 
 
 def run_comparison(
-    spec: ComparisonSpec, only: Sequence[str] = (), is_guest: bool = False
+    spec: ComparisonSpec, only: Sequence[str] = (), in_callers_process: bool = False
 ) -> ComparisonResult:
     """Runs the problems that `only` names, or all. The others keep their earlier results."""
     if spec.is_suite:
         console.say(f"No problem was named, so this is the suite, for {spec.folder}.")
     stored, gaps, faults = read_comparison(spec.folder), [], list[str]()
-    with Executor(spec.composer.launcher(), is_guest) as executor:
+    with Executor(spec.composer.launcher(), in_callers_process) as executor:
         ready = []
         for problem in spec.chosen(only):
             _check_started_once(problem)

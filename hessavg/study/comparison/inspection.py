@@ -10,7 +10,7 @@ from hessavg.config.methods import Traits
 from hessavg.config.spec import RunSpec
 from hessavg.errors import InputError
 from hessavg.problems import inspection
-from hessavg.problems.base import NoisyProblem, Problem
+from hessavg.problems.base import NoisyProblem, Problem, own_copy
 from hessavg.report.selection import criterion
 from hessavg.store.identity import fingerprint
 from hessavg.study.execution import components
@@ -54,9 +54,10 @@ def _check_held_out_rows_matter(problem: Problem) -> None:
     data = (jax.tree.leaves(problem.take_rows(problem.train, rows)) for rows in held_out)
     if len(set(map(fingerprint, data))) == 1:
         return
-    trained = problem.with_rows(kept)
+    trained = own_copy(problem.with_rows(kept))
     evaluators = [
-        Evaluator(trained, Layout.of(1), problem.with_rows(kept, rows)) for rows in held_out
+        Evaluator(trained, Layout.of(1), own_copy(problem.with_rows(kept, rows)))
+        for rows in held_out
     ]
     params, model_state = problem.init(jax.random.key(0))
     seen = set()

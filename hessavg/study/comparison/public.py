@@ -44,10 +44,10 @@ def compare(
         ValueError: With the command's message, if the input cannot be used or a run fails.
     """
     from hessavg.config.compose import as_override
-    from hessavg.study.comparison.guest import run_as_guest
+    from hessavg.study.comparison.in_process import compare_in_process
 
     named = {"budget": budget, "trials": trials, "seeds": seeds, "results_dir": results_dir}
     keys = {key: value for key, value in named.items() if value is not None} | keys
     written = [f"{key}={as_override(value)}" for key, value in keys.items()]
     further = [overrides] if isinstance(overrides, str) else overrides
-    return run_as_guest(problem, optimizers, [*written, *further])
+    return compare_in_process(problem, optimizers, [*written, *further])

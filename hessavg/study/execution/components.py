@@ -1,26 +1,21 @@
 """From a run spec to the objects that the training loop takes."""
 
-import contextlib
 import functools
-import inspect
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from hessavg.config import objects
 from hessavg.config.spec import Component, RunSpec
 from hessavg.config.targets import accepted, make_importable
 from hessavg.data.downloads import Folders
 from hessavg.errors import InputError
-from hessavg.problems.base import NoisyProblem, Problem
+from hessavg.problems.base import NoisyProblem, Problem, own_copy
 from hessavg.store.identity import fingerprint
-from hessavg.study.execution.optimizers import build_optimizer, numbers_of
-from hessavg.training.checks import check_problem, check_range
+from hessavg.study.execution.optimizers import build_optimizer, forget_declarations, numbers_of
+from hessavg.training.checks import check_loss, check_range, check_rows
 from hessavg.training.devices import Layout
 from hessavg.training.loop import Task
 
-_PDE = "hessavg.problems.pde.NeuralOperator"
 _VALIDATION_SEED = 1  # not that of the problems' own subsets
 
 
@@ -41,26 +36,39 @@ def build_task(spec: RunSpec) -> Task:
 def load_problem(spec: RunSpec) -> LoadedProblem:
     """Jobs with the same problem get the same object, and with it the same compiled code."""
     make_importable(spec.import_folders)
-    return _load_problem(spec.problem, spec.folders, spec.precision, spec.deterministic)
+    load = _load_own if spec.problem.own_targets() else _load_packaged
+    return load(spec.problem, spec.folders, spec.precision, spec.deterministic)
+
+
+def forget_own_code() -> None:
+    """A user's code, and what it reads, may have changed since it was last called."""
+    _load_own.cache_clear()
+    forget_declarations()
 
 
 def forget_problems() -> None:
-    _load_problem.cache_clear()
+    forget_own_code()
+    _load_packaged.cache_clear()
     _hold_out.cache_clear()
 
 
-@functools.lru_cache(maxsize=2)
-def _load_problem(
+def _load(
     component: Component, folders: Folders, precision: str, deterministic: bool | None
 ) -> LoadedProblem:
     problem = component.build(lambda target, _: accepted(target, folders=folders))
     if not isinstance(problem, Problem):
         raise InputError(f"{component.target_path} must be a subclass of hessavg.Problem.")
+    problem = own_copy(problem)
     if deterministic is not None:
         problem.is_deterministic = deterministic
-    check_problem(problem)
+    check_rows(problem)
+    if not component.is_packaged:  # tracing a ResNet takes seconds, and the tests cover ours
+        check_loss(problem)
     check_range(problem, precision)
     return LoadedProblem(problem, fingerprint(problem.identifying_data()))
+
+
+_load_packaged, _load_own = (functools.lru_cache(maxsize=2)(_load) for _ in range(2))
 
 
 @functools.lru_cache(maxsize=2)
@@ -75,17 +83,4 @@ def _hold_out(problem: Problem, fraction: float) -> tuple[Problem, Problem]:
         )
     order = np.random.RandomState(_VALIDATION_SEED).permutation(rows)
     held_out, kept = np.sort(order[:count]), np.sort(order[count:])
-    return problem.with_rows(kept), problem.with_rows(kept, held_out)
-
-
-def code_fingerprint(spec: RunSpec) -> str:
-    """Covers the files of a user's own problem and optimizer, so that an edit makes a new run."""
-    sources: list[np.ndarray] = []
-    for component in (spec.problem, spec.optimizer):
-        if not (component.is_packaged or objects.is_object(component.target_path)):
-            with contextlib.suppress(TypeError, OSError):  # it has no source file
-                path = Path(inspect.getfile(component.target))
-                sources.append(np.frombuffer(path.read_bytes(), np.uint8))
-    if spec.problem.target_path == _PDE and build_optimizer(spec).reuses_gradient:
-        sources.append(np.zeros(1))  # stored runs without this mark paid twice for each gradient
-    return fingerprint(sources)
+    return own_copy(problem.with_rows(kept)), own_copy(problem.with_rows(kept, held_out))

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import itertools
 import signal
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -30,14 +31,15 @@ _Outcomes = Iterator[tuple[Order, Outcome]]
 class Executor:
     """Within a `with` block, its workers stay alive from one call to the next.
 
-    A guest runs in a user's own process, whose JAX settings it leaves alone.
+    `in_callers_process` has it leave that process's JAX settings alone.
     """
 
-    def __init__(self, launcher: Launcher, is_guest: bool = False) -> None:
-        self.launcher, self._is_guest = launcher, is_guest
-        self._numbered, self._keeps_workers = 0, False
+    def __init__(self, launcher: Launcher, in_callers_process: bool = False) -> None:
+        self.launcher, self._in_callers_process = launcher, in_callers_process
+        self._numbered, self._launched, self._keeps_workers = 0, 0, False
         self._pool: workers.Pool | None = None
         console.forget()
+        jobs.forget_own_code()
 
     def __enter__(self) -> Self:
         self._keeps_workers = True
@@ -68,7 +70,9 @@ class Executor:
         outcomes: dict[int, Outcome] = {}
         errors = set()
         with showing_progress(title, len(orders)) as progress, self._workers_at_hand():
-            for order, outcome in self._run(list(orders.values()), progress.advance, small, alone):
+            batches = _batches(list(orders.values()), self.launcher.batch_size)
+            runs = (self._run(batch, progress.advance, small, alone) for batch in batches)
+            for order, outcome in itertools.chain.from_iterable(runs):
                 outcomes[order.number] = outcome
                 progress.end(order.number, outcome.reused)
                 if outcome.error and outcome.error not in errors:
@@ -95,11 +99,13 @@ class Executor:
             return
         # A job in this process would hold the GPUs' memory against the workers of a later call.
         is_parallel = not alone and (self._pool is not None or self.side_by_side(specs) > 1)
-        needs_worker = kind != "serial" and (is_parallel or machine.gpus() or self._is_guest)
+        needs_worker = kind != "serial" and (
+            is_parallel or machine.gpus() or self._in_callers_process
+        )
         if not needs_worker or any(map(_spans_hosts, specs)):
             for order in orders:
                 progress = functools.partial(update, order.number)
-                yield order, jobs.carry_out(order, progress, self._is_guest)
+                yield order, jobs.carry_out(order, progress, self._in_callers_process)
             return
         _generate_data(specs)
         groups: dict[bool, list[Order]] = {}
@@ -132,12 +138,13 @@ class Executor:
             batches.setdefault(order.kind if small else order.number, []).append(order)
         work = [[dataclasses.replace(order) for order in batch] for batch in batches.values()]
 
-        def task(number: int) -> None:
-            for order in work[number]:
-                jobs.carry_out(order)
+        def task(place: int) -> float | None:
+            results = [Result(order.spec, jobs.carry_out(order)) for order in work[place]]
+            return None if results[0].outcome.error else results[0].run.headline()
 
         if work:
-            self.launcher.launch(task, len(work))
+            self.launcher.launch(task, [batch[0].spec.overrides for batch in work], self._launched)
+            self._launched += len(work)
         for batch in batches.values():
             unfinished = []
             for order in batch:
@@ -153,6 +160,11 @@ class Executor:
                 yield from self._through_hydra(unfinished[1:], small)
 
 
+def _batches(orders: list[Order], size: int | None) -> list[list[Order]]:
+    size = size or len(orders) or 1
+    return [orders[start : start + size] for start in range(0, len(orders), size)]
+
+
 def _identity(spec: RunSpec) -> object:
     """The key of the settings leaves paths out, so the problem and the folders stand beside it."""
     return spec.settings_key, spec.problem, spec.folders.data, spec.results_dir
@@ -162,7 +174,7 @@ def _generate_data(specs: Sequence[RunSpec]) -> None:
     """Data that takes all cores to make is made here, since a worker has only its share of them."""
     data_fault = DataFaults()
     for spec in specs:
-        if spec.problem.is_packaged and "workers" in spec.problem.arguments():
+        if spec.problem.declares("generates_data"):
             data_fault(spec)  # the job reports it
 
 

@@ -5,6 +5,7 @@ import functools
 import os
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -13,10 +14,10 @@ from hessavg.config.spec import RunSpec
 from hessavg.errors import report
 from hessavg.problems import inspection
 from hessavg.store import identity, labels
-from hessavg.store.runs import RunFolder
 from hessavg.store.sweeps import Outcome, write_outcome
-from hessavg.study.execution import components
+from hessavg.study.execution import components, identify, own_code
 from hessavg.study.execution.optimizers import build_optimizer
+from hessavg.tracing import changed_flags
 from hessavg.training import compiler, devices, hosts, runner
 from hessavg.training.loop import Task
 from hessavg.training.tracking import Destination, Tracker
@@ -33,8 +34,7 @@ class Order:
     @property
     def is_linear(self) -> bool:
         """Whether it trains this package's linear model, on one device."""
-        spec = self.spec
-        return spec.problem.target_path.startswith("hessavg.problems.logreg.") and spec.devices == 1
+        return self.spec.problem.declares("is_linear") and self.spec.devices == 1
 
     @functools.cached_property
     def kind(self) -> object:
@@ -45,25 +45,29 @@ class Order:
 
 
 def carry_out(
-    order: Order, on_progress: Callable[[float], None] = lambda _: None, is_guest: bool = False
+    order: Order,
+    on_progress: Callable[[float], None] = lambda _: None,
+    in_callers_process: bool = False,
 ) -> Outcome:
     """Runs the job and notes its outcome. A failure is noted, not raised.
 
-    A guest in a user's process leaves its JAX settings alone.
+    `in_callers_process` has it leave that process's JAX settings alone.
     """
     spec, name, failure, reused = order.spec, None, None, False
     try:
         hosts_of = spec.distributed
         devices.join_hosts(hosts_of.coordinator, hosts_of.processes, hosts_of.process_id)
-        if not is_guest:
+        if not in_callers_process:
             _cache_compilations(spec.folders.cache / "jax")
-        if order.is_linear and not is_guest:
+        if order.is_linear and not in_callers_process:
             compiler.fuse_small_loops()
         # A context, because one process runs one job after another.
         with hosts.failing_together(spec.results_dir), jax.enable_x64(spec.precision == "float64"):
-            job = _build(order, on_progress)
-            name = job.folder.path.name
-            reused = runner.run(job)
+            task = components.build_task(spec)
+            _advise(spec, task)
+            place = identify.place_of(spec, task, order.sweep.name)
+            name = place.folder.path.name
+            reused = runner.run(_job(order, place, on_progress))
     except Exception as error:
         failure = report(error)
     outcome = Outcome(dict(spec.config), name, failure, reused)
@@ -72,29 +76,37 @@ def carry_out(
     return outcome
 
 
-def _build(order: Order, on_progress: Callable[[float], None]) -> runner.Job:
-    spec = order.spec
-    task = components.build_task(spec)
-    _advise(spec, task)
+def forget_own_code() -> None:
+    """At the start of a command, in a process that may have run others."""
+    components.forget_own_code()
+    own_code.forget()
+
+
+def _job(order: Order, place: identify.Place, on_progress: Callable[[float], None]) -> runner.Job:
+    spec, folder = order.spec, place.folder
     data_fingerprint = components.load_problem(spec).data_fingerprint
-    fingerprints = data_fingerprint, components.code_fingerprint(spec)
-    folder = RunFolder.of(
-        spec.results_dir, spec.name, identity.run_hash(spec.config, *fingerprints)
-    )
-    group = f"{spec.method_name}-{identity.group_hash(spec.config, *fingerprints)}"
+    group_hash = identity.group_hash(spec.config, data_fingerprint, place.code_fingerprint)
+    group = f"{spec.method_name}-{group_hash}"
+    provenance: dict[str, Any] = {
+        "data_fingerprint": data_fingerprint,
+        "settings_key": spec.settings_key,
+    }
+    if flags := changed_flags():
+        provenance["jax_flags"] = flags
     section = labels.problem_label(spec.config, data_fingerprint)
     if spec.is_trial:  # a group for each would crowd the winners out
         section, group = labels.TRIALS + section, f"{labels.TRIALS}{section}-{spec.optimizer.name}"
     destination = spec.wandb if devices.is_leader() else Destination()
     return runner.Job(
-        task=task,
+        task=place.task,
         folder=folder,
         config=spec.config,
-        identity={"data_fingerprint": data_fingerprint, "settings_key": spec.settings_key},
+        identity=provenance,
         tracker=Tracker(destination, folder, order.sweep, spec.config, group, section),
         checkpoint_seconds=spec.checkpoint_seconds,
         force=order.sweep.name if spec.force else None,
         on_progress=on_progress,
+        before_storing=lambda: identify.check_unchanged(spec, place),
     )
 
 

@@ -49,6 +49,11 @@ def check_optimizer(component: Component) -> None:
     _declaration(component)
 
 
+def forget_declarations() -> None:
+    _declaration.cache_clear()
+    _traces.cache_clear()
+
+
 @functools.lru_cache(maxsize=256)
 def _declaration(component: Component) -> Declaration | None:
     try:

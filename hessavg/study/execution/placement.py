@@ -27,14 +27,15 @@ class Placement(NamedTuple):
         devices = max(1 if spec.devices == "all" else spec.devices for spec in specs)
         slots = len(gpus) // devices if gpus and not small else len(machine.cores())
         if launcher.workers:
-            count = min(launcher.workers, slots) if gpus and devices > 1 else launcher.workers
-        elif launcher.minds_memory:
-            need = _BYTES_PER_SMALL_WORKER if small else _BYTES_PER_WORKER
-            count = (
-                1 if devices > 1 and not gpus else min(slots, int(machine.memory_bytes() / need))
-            )
-        else:
+            needs_own_gpus = bool(gpus) and devices > 1
+            count = min(launcher.workers, slots) if needs_own_gpus else launcher.workers
+        elif not launcher.minds_memory:
             count = slots
+        elif devices > 1 and not gpus:  # one run takes all cores
+            count = 1
+        else:
+            need = _BYTES_PER_SMALL_WORKER if small else _BYTES_PER_WORKER
+            count = min(slots, int(machine.memory_bytes() / need))
         return cls(max(1, min(count, len(specs))), small and bool(gpus), devices)
 
     def serves(self, wanted: "Placement") -> bool:

@@ -16,6 +16,7 @@ from hessavg.store.records import compact, read_records, write_records
 from hessavg.store.runs import Run, complete_runs
 from hessavg.study.execution.availability import DataFaults
 from hessavg.study.execution.executor import Executor
+from hessavg.tracing import changed_flags
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Reproduction:
         self._composer = Composer(dataclasses.replace(command, multirun=True))
         self.results_dir = self._composer.spec_with({}).results_dir
         self.records = read_records(self.results_dir)
-        self.stored = complete_runs(self.results_dir)
+        self.stored = complete_runs(self.results_dir, changed_flags())
         self._specs: dict[str, RunSpec] = {}
         self._data_fault = DataFaults()
 
@@ -102,7 +103,7 @@ class Reproduction:
             executor.execute(networks, "Networks")
             executor.execute(timings, "Timings", alone=True)
             tried.update(run.spec.settings_key for run in possible)
-            self.stored = complete_runs(self.results_dir)
+            self.stored = complete_runs(self.results_dir, changed_flags())
             self._record()
 
     def _missing(self) -> Iterator[_Missing]:

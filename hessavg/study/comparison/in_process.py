@@ -23,11 +23,12 @@ from hessavg.problems.base import Batch, Problem
 from hessavg.study.comparison.call import run_comparison
 from hessavg.study.comparison.result import ComparisonResult
 from hessavg.study.execution import components
+from hessavg.tracing import trace_of
 
 _STEP_SIZE = 0.01  # around which that of a function without a default is tuned
 
 
-def run_as_guest(problem: Any, optimizers: Any, overrides: Sequence[str]) -> ComparisonResult:
+def compare_in_process(problem: Any, optimizers: Any, overrides: Sequence[str]) -> ComparisonResult:
     by_label = isinstance(optimizers, Mapping)
     chosen = list(optimizers.values()) if by_label else _names(optimizers)
     if optimizers is not None and not chosen:
@@ -122,8 +123,7 @@ def _optimizer_option(label: str, build: Any) -> str:
 
 
 def _traced(computation: Callable[[jax.Array], Any]) -> str:
-    """With its constants. What cannot be traced fails again later, with a better message."""
+    """What cannot be traced fails again later, with a better message."""
     with contextlib.suppress(Exception), jax.enable_x64():
-        key = jax.eval_shape(jax.random.key, 0)
-        return jax.jit(computation).lower(key).as_text()
+        return trace_of(computation, jax.eval_shape(jax.random.key, 0)).digest
     return ""

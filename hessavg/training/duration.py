@@ -1,4 +1,4 @@
-"""The course of a run, in epochs or under a budget: where it stands, and where it stops next."""
+"""The duration of a run, in epochs or under a budget: where it stands, and where it stops next."""
 
 import dataclasses
 import math
@@ -105,7 +105,7 @@ class Budget:
         return math.floor(round(self.stops[at.stops_passed] * self.length, 6))
 
 
-def course_of(loop: LoopSettings, sampling: Sampling, rows: int) -> Epochs | Budget:
+def duration_of(loop: LoopSettings, sampling: Sampling, rows: int) -> Epochs | Budget:
     turns = frozenset((*loop.decay_milestones, *sampling.turns()))
     if loop.budget is None:
         return Epochs(loop.epochs, loop.eval_every, turns, rows)
