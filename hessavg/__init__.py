@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from hessavg.optim.lowrank import scale_by_lan
     from hessavg.problems.base import Batch, Problem
     from hessavg.sampling.variance import norm_test
-    from hessavg.solve.call import minimize
+    from hessavg.solve.least_squares import least_squares
+    from hessavg.solve.minimize import minimize
     from hessavg.store.frames import load_runs
     from hessavg.store.weights import load_weights
     from hessavg.study.comparison.public import compare
@@ -28,6 +29,7 @@ __all__ = [
     "dan2",
     "fan",
     "lan",
+    "least_squares",
     "load_runs",
     "load_weights",
     "minimize",
@@ -48,7 +50,8 @@ _HOMES = {
     "optim.lowrank": ("scale_by_lan",),
     "problems.base": ("Batch", "Problem"),
     "sampling.variance": ("norm_test",),
-    "solve.call": ("minimize",),
+    "solve.least_squares": ("least_squares",),
+    "solve.minimize": ("minimize",),
     "store.frames": ("load_runs",),
     "store.weights": ("load_weights",),
     "study.comparison.public": ("compare",),

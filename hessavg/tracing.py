@@ -5,6 +5,7 @@ global, another module, a file or the environment. It cannot see into a callback
 """
 
 import dataclasses
+import functools
 import hashlib
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
@@ -21,6 +22,10 @@ _FLAGS = {
 }
 # An operation's name is for people, and the kind of a random key is part of its type.
 _INCIDENTAL = ("name", "impl")
+
+
+class TracedConstantError(Exception):
+    """The function closes over a value that is itself being traced."""
 
 
 class Trace(NamedTuple):
@@ -75,7 +80,9 @@ class _Reader:
         numbers: dict[int, int] = {}
 
         def defined(variables: Iterable[Any]) -> str:
-            return str([(numbers.setdefault(id(v), len(numbers)), v.aval) for v in variables])
+            return str(
+                [(numbers.setdefault(id(v), len(numbers)), _type_text(v.aval)) for v in variables]
+            )
 
         def used(variables: Iterable[Any]) -> str:
             return str([numbers[id(v)] if id(v) in numbers else _literal(v) for v in variables])
@@ -119,11 +126,18 @@ def _is_function(value: Any) -> bool:
     return is_wrapped or (callable(value) and not isinstance(value, type))
 
 
+@functools.lru_cache(maxsize=1024)
+def _type_text(aval: Any) -> str:
+    return str(aval)
+
+
 def _literal(variable: Any) -> str:
-    return f"{variable.aval} {_array_text(variable.val)}"
+    return f"{_type_text(variable.aval)} {_array_text(variable.val)}"
 
 
 def _array_text(constant: Any) -> str:
+    if isinstance(constant, jax.core.Tracer):
+        raise TracedConstantError
     if isinstance(constant, jax.Array) and jax.dtypes.issubdtype(
         constant.dtype, jax.dtypes.prng_key
     ):

@@ -10,7 +10,7 @@ import pytest
 import hessavg
 from tests.support import ROOT
 
-BASICS = {"errors", "files", "console", "locks", "machine", "tracing"}
+BASICS = {"errors", "files", "console", "locks", "machine", "tracing", "compiler"}
 BELOW_TRAINING = BASICS | {"optim", "sampling", "problems", "store"}
 MAY_IMPORT = {
     "optim": set(),
@@ -19,7 +19,7 @@ MAY_IMPORT = {
     "store": BASICS,
     "problems": BASICS | {"data"},
     "report": BASICS | {"store", "sampling"},
-    "training": BELOW_TRAINING,
+    "training": BELOW_TRAINING | {"solve"},
     "config": BASICS | {"data", "sampling", "store", "training"},
     "study": BELOW_TRAINING | {"config", "data", "training", "report"},
     "solve": BASICS | {"optim", "sampling"},
@@ -27,6 +27,7 @@ MAY_IMPORT = {
 }
 DISTRIBUTIONS = {"hydra": "hydra-core", "yaml": "pyyaml", "sklearn": "scikit-learn"}
 DISTRIBUTIONS |= {"skfem": "scikit-fem", "orbax": "orbax-checkpoint"}
+DISTRIBUTIONS |= {"hydra_plugins": "hydra-submitit-launcher"}
 
 
 def nodes(package):
@@ -57,7 +58,7 @@ def test_imports_run_one_way(package):
     assert {name[1] for name in names if name[0] == "hessavg"} <= MAY_IMPORT[package] | {package}
     outside = {name[0] for name in names} - sys.stdlib_module_names - {"hessavg"}
     assert package == "config" or not outside & {"hydra", "omegaconf", "tensorflow"}
-    assert package != "optim" or outside == {"jax", "optax"}
+    assert package != "optim" or outside == {"jax", "optax", "numpy", "scipy"}
 
 
 @pytest.mark.parametrize("package", MAY_IMPORT)
@@ -90,7 +91,8 @@ def test_reports_load_no_jax():
 
 
 @pytest.mark.parametrize(
-    "name", ["dan", "dan2", "adahessian", "fan", "newton", "lan", "minimize", "norm_test"]
+    "name",
+    ["dan", "dan2", "adahessian", "fan", "newton", "lan", "minimize", "least_squares", "norm_test"],
 )
 def test_docstring_examples(name):
     (example,) = doctest.DocTestFinder().find(getattr(hessavg, name), globs={})

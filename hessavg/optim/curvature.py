@@ -108,7 +108,7 @@ def hessian_products(
     flat, unravel = ravel_pytree(params)
     product = hessian_operator(lambda w: value_fn(unravel(w)), flat)
     vectors, chunk = vectors.astype(flat.dtype), _chunk(chunk, flat.size)
-    if chunk >= len(vectors):
+    if chunk >= max(len(vectors), 2):
         rows = jax.vmap(product)(vectors)
     else:
         rows = lax.map(product, vectors, batch_size=chunk if chunk > 1 else None)

@@ -55,7 +55,8 @@ def with_line_search(
 ) -> Declared:
     """Searches along `direction`, or without one along the gradient, as the secants correct it.
 
-    `no_secants` gives their first state, from the number of parameters and a dtype.
+    `no_secants` gives their first state, from the number of parameters and a dtype. With the extra
+    argument `reach`, the first step that is tried moves no parameter further than that.
     """
 
     def init(params: PyTree) -> LineSearchState:
@@ -97,8 +98,13 @@ def with_line_search(
         # GPUs round float32 products to 10 bits by default, which would hide a small decrease.
         with jax.default_matmul_precision("highest"):
             way = -state.secants.solve(flat(updates), curvature.solve if direction else jnp.asarray)
+            if "reach" in extra_args:
+                share = 1 / jnp.maximum(jnp.abs(way / extra_args["reach"]).max(), 1)
+                way = share * way
             trial = search(lambda step: value_fn(shaped(start + step)), way, value, gradient)
             step = jnp.where(trial.accepted, trial.step_size * way, 0)
+            if "reach" in extra_args:
+                trial = trial._replace(step_size=share * trial.step_size)
             secants = state.secants.after(trial, step, gradient)
         if direction:
             curvature = _forgetting(curvature, ~trial.accepted & (trial.number >= _MISLED_TRIALS))

@@ -9,6 +9,8 @@ from typing import Any, Literal, NamedTuple, Protocol, Self, TypeVar
 import jax
 import numpy as np
 
+from hessavg.errors import InputError
+
 PyTree = Any
 
 
@@ -42,8 +44,9 @@ class Average(Protocol):
 class Problem(abc.ABC):
     """A model, its data and its loss. A subclass sets `train`, and defines `init` and `loss`.
 
-    All other members have defaults. `init`, `loss`, `test_metrics` and `take_rows` are traced by
-    JAX, and must be pure.
+    It may define `residuals` in place of `loss`, and all other members have defaults. `init`,
+    `loss`, `residuals`, `test_metrics` and `take_rows` are traced by JAX. They and `evaluate` must
+    be pure.
 
     Attributes:
         train: The training data, a pytree of NumPy arrays with a row on each first axis.
@@ -74,12 +77,30 @@ class Problem(abc.ABC):
     def init(self, key: jax.Array) -> tuple[PyTree, PyTree]:
         """The first parameters, and the model's state (such as BatchNorm's statistics) or None."""
 
-    @abc.abstractmethod
     def loss(self, params: PyTree, state: PyTree, batch: Batch) -> tuple[jax.Array, PyTree]:
         """The loss of each row in training mode, and the new state.
 
-        Only the state from a gradient batch is kept.
+        Only the state from a gradient batch is kept. By default it is the sum of the squares of
+        the row's `residuals`, and of the `penalty_residuals`.
         """
+        output = self.residuals(params, state, batch)
+        residuals = without_state(output, state)
+        rows = [r.reshape(*r.shape[:1], -1) for r in jax.tree.leaves(residuals)]
+        losses = sum((r * r.conj()).real.sum(axis=-1) for r in rows)
+        penalty = sum((r**2).sum() for r in jax.tree.leaves(self.penalty_residuals(params)))
+        return losses + penalty, state if residuals is output else output[1]
+
+    def residuals(self, params: PyTree, state: PyTree, batch: Batch) -> Any:
+        """An array with one or more residuals for each row, for `optimizer=gauss_newton`."""
+        raise InputError(f"{type(self).__name__} must define loss or residuals.")
+
+    def penalty_residuals(self, params: PyTree) -> PyTree:
+        """Residuals that belong to no row, such as the weights times a constant."""
+        return None
+
+    @property
+    def has_residuals(self) -> bool:
+        return type(self).residuals is not Problem.residuals
 
     def test_metrics(self, params: PyTree, state: PyTree, data: PyTree) -> dict[str, jax.Array]:
         """Metrics of each test row. By default `test_loss`, the loss under a fixed key."""
@@ -142,6 +163,13 @@ class NoisyProblem(Problem):
     def stand_in(self) -> "NoisyProblem":
         """A problem that differs only in `train`. Those with the same one share compiled code."""
         return self
+
+
+def without_state(output: Any, state: PyTree) -> PyTree:
+    """What `residuals` returns may be a pair that ends with the state, as that of `loss` is."""
+    is_pair = isinstance(output, tuple) and len(output) == 2
+    has_state = is_pair and jax.tree.structure(output[1]) == jax.tree.structure(state)
+    return output[0] if has_state else output
 
 
 AnyProblem = TypeVar("AnyProblem", bound=Problem)

@@ -38,7 +38,7 @@ def seems_deterministic(problem: Problem) -> bool:
     if _declares(problem, "is_deterministic") or isinstance(problem, NoisyProblem):
         return False
     params, state = problem.init(jax.random.key(0))
-    if jax.tree.leaves(state):
+    if jax.tree.leaves(state) or uses_key(problem):
         return False
     params, rows = perturbed(params, 0), np.arange(min(_ROWS, problem.count_rows()))
 
@@ -46,12 +46,22 @@ def seems_deterministic(problem: Problem) -> bool:
         return problem.loss(params, state, Batch(data, key, size))[0]
 
     data, key = problem.take_rows(problem.train, rows), jax.random.key(0)
-    traced = jax.make_jaxpr(lambda key: losses(data, key, jnp.int32(_ROWS)))(key).jaxpr
-    if any(traced.invars[0] is used for equation in traced.eqns for used in equation.invars):
-        return False
     compiled = jax.jit(losses)
     alone = [compiled(problem.take_rows(problem.train, r), key, _ROWS)[0] for r in rows[:, None]]
     return bool(np.allclose(compiled(data, key, _ROWS), alone, rtol=1e-3, atol=0))
+
+
+@functools.lru_cache(maxsize=2)
+def uses_key(problem: Problem) -> bool:
+    """Whether the loss reads `batch.key`."""
+    key = jax.eval_shape(jax.random.key, 0)
+    data = problem.take_rows(problem.train, np.arange(min(_ROWS, problem.count_rows())))
+
+    def losses(key: jax.Array, params: PyTree, state: PyTree) -> jax.Array:
+        return problem.loss(params, state, Batch(data, key, jnp.int32(_ROWS)))[0]
+
+    traced = jax.make_jaxpr(losses)(key, *jax.eval_shape(problem.init, key)).jaxpr
+    return any(traced.invars[0] is used for equation in traced.eqns for used in equation.invars)
 
 
 def perturbed(params: PyTree, seed: int) -> PyTree:

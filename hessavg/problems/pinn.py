@@ -67,8 +67,11 @@ class PhysicsInformed(Problem):
         return jet(equation.lift).plus(jet(equation.mask).times(free))
 
     def loss(self, params: PyTree, state: None, batch: Batch) -> tuple[jax.Array, None]:
+        return self.residuals(params, state, batch) ** 2, state
+
+    def residuals(self, params: PyTree, state: None, batch: Batch) -> jax.Array:
         points = batch.data["points"]
-        return self.equation.residual(self.predict(params, points), points) ** 2, state
+        return self.equation.residual(self.predict(params, points), points)
 
     def test_metrics(self, params: PyTree, state: None, data: PyTree) -> dict[str, jax.Array]:
         error = self.predict(params, data["points"]).value - data["solution"]

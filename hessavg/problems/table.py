@@ -84,9 +84,22 @@ class Table(Problem):
         return {"kernel": 0.01 * jax.random.normal(key, shape), "bias": bias}, None
 
     def loss(self, params: PyTree, state: None, batch: Batch) -> tuple[jax.Array, None]:
-        kernels = [layer["kernel"] for layer in (params if self._hidden else [params])]
-        penalty = sum(jnp.sum(kernel**2) for kernel in kernels) / (2 * self.count_rows())
+        squares = sum(jnp.sum(kernel**2) for kernel in self._kernels(params))
+        penalty = squares / (2 * self.count_rows())
         return _losses(self._predict(params, batch.data), batch.data["y"]) + penalty, state
+
+    @property
+    def has_residuals(self) -> bool:
+        return not self._fitted.classes
+
+    def residuals(self, params: PyTree, state: None, batch: Batch) -> jax.Array:
+        return (self._predict(params, batch.data)[:, 0] - batch.data["y"]) / 2**0.5
+
+    def penalty_residuals(self, params: PyTree) -> list[jax.Array]:
+        return [kernel / (2 * self.count_rows()) ** 0.5 for kernel in self._kernels(params)]
+
+    def _kernels(self, params: PyTree) -> list[jax.Array]:
+        return [layer["kernel"] for layer in (params if self._hidden else [params])]
 
     def test_metrics(self, params: PyTree, state: None, data: PyTree) -> dict[str, jax.Array]:
         outputs = self._predict(params, data)

@@ -1,1 +1,1 @@
-"""`minimize`: a loop over the optimizers that needs no Hydra and writes no files."""
+"""`minimize` and `least_squares`: loops over the optimizers, with no Hydra and no files."""

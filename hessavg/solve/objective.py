@@ -1,132 +1,148 @@
-"""A user's loss as a function of one vector, with the code that has been compiled for it."""
+"""The loss of `minimize` as a function of one vector, with the code that is compiled for it."""
 
-import collections
 import contextlib
-from collections.abc import Callable, Iterator
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
-from hessavg.optim.coordinates import from_real, is_trained, to_real
-from hessavg.optim.curvature import PyTree, wide_dtype
+from hessavg.optim.curvature import PyTree
+from hessavg.solve.failures import Failures
+from hessavg.solve.inputs import Term, kept_for, trace_terms
+from hessavg.solve.kernels import Kernels
+from hessavg.solve.parameters import Parameters
+from hessavg.solve.sizes import beside
 
-_MOST_KEPT = 16  # losses, with their compiled code
-
-_kept: collections.OrderedDict[Any, tuple[Any, "Compiled"]] = collections.OrderedDict()
+_SMALL = 2**17  # parameters × rows, for which waking a thread takes longer than the work
 
 
-class Compiled:
-    """The functions of one loss. They take `inputs`, the first parameters and the data."""
+class Compiled(Kernels):
+    """What is kept for all losses with one trace. `functions` are those of the latest call."""
 
-    loss: Callable[..., Any]
+    functions: Sequence[Callable[[jax.Array, PyTree], jax.Array]]
 
     def __init__(self) -> None:
-        self.value_and_grad = jax.jit(jax.value_and_grad(self.value))
-        self.product = jax.jit(self._product)
-        self.methods: dict[Any, Any] = {}
+        super().__init__(quick=True)
 
-    def value(self, w: jax.Array, inputs: tuple[PyTree, PyTree]) -> jax.Array:
-        like, data = inputs
-        with jax.default_matmul_precision("highest"):
-            value = self.loss(shaped(w, like), *([] if data is None else [data]))
-        value = value[0] if isinstance(value, tuple | list) else value
-        if jnp.shape(value) != () or jnp.iscomplexobj(value):
-            raise ValueError(
-                f"loss must return a real scalar, but gave {jax.typeof(value)}. Take the mean "
-                "over the rows."
-            )
-        return jnp.asarray(value, w.dtype)
+    def value(self, w: jax.Array, data: Sequence[PyTree]) -> jax.Array:
+        first, *others = (f(w, rows) for f, rows in zip(self.functions, data, strict=True))
+        return sum(others, first)
 
-    def _product(self, w: jax.Array, v: jax.Array, inputs: tuple[PyTree, PyTree]) -> jax.Array:
-        def gradient(w: jax.Array) -> jax.Array:
-            return jax.grad(self.value)(w, inputs)
-
-        with contextlib.suppress(TypeError, ValueError, NotImplementedError):
-            return jax.jvp(gradient, (w,), (v,))[1]
-        # The loss has only one derivative, as one with a callback does.
-        length = jnp.cbrt(jnp.finfo(w.dtype).eps) * (1 + jnp.abs(w).max()) / jnp.abs(v).max()
-        return (gradient(w + length * v) - gradient(w - length * v)) / (2 * length)
+    def derivatives(self, w: jax.Array, v: jax.Array, data: Sequence[PyTree]) -> Any:
+        """The value, the gradient and the product with `v`, in one program to compile."""
+        (value, gradient), (_, product) = jax.jvp(
+            lambda w: jax.value_and_grad(self.value)(w, data), (w,), (v,)
+        )
+        return value, gradient, product
 
 
 class Objective:
-    """The loss on its data. Its methods take and give NumPy's float64."""
+    """The sum of the terms' losses. Its methods take and give NumPy's float64."""
 
-    def __init__(self, compiled: Compiled, params: PyTree, data: PyTree) -> None:
-        self.compiled, self.inputs = compiled, (_checked_params(params), _checked_data(data))
-        flat, _ = ravel_pytree(to_real(self.inputs[0], self.inputs[0]))
-        self.start, self.dtype = np.asarray(flat, float), np.dtype(wide_dtype(flat))
-        self.rows = 0 if data is None else len(jax.tree.leaves(self.inputs[1])[0])
-        arrays = filter(is_trained, jax.tree.leaves(self.inputs[0]))
-        self.precision = max((jnp.finfo(x.dtype) for x in arrays), key=lambda kind: float(kind.eps))
+    price = 1.0
+
+    def __init__(self, parameters: Parameters, terms: list[Term]) -> None:
+        self.parameters, self.data = parameters, [term.data for term in terms]
+        self.rows = [term.rows for term in terms]
+        self.is_small = len(parameters.start) * max(sum(self.rows), 1) <= _SMALL
+        self._further_scalars = 0
+        functions = [functools.partial(self._scalar, term.function) for term in terms]
+        trace = trace_terms(functions, parameters, terms)  # type: ignore[arg-type]
+        self.failures = Failures(bool(trace.callbacks))
+        self.compiled = compiled = kept_for(trace, Compiled)
+        compiled.functions = [functools.partial(_scalar, term.function) for term in terms]
+        self._derivatives = compiled.jitted("second", compiled.derivatives, small=self.is_small)
+        start = parameters.start.astype(parameters.dtype)
+        self.has_second_derivative = compiled.allows("second", start, start, self.data)
 
     def value_and_gradient(self, w: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = self.compiled.value_and_grad(w.astype(self.dtype), self.inputs)
-        return float(value), np.asarray(gradient, float)
+        w = w.astype(self.parameters.dtype)
+        with self.failures.tolerated():
+            if self.has_second_derivative:
+                value, gradient, _ = self._derivatives(w, np.zeros_like(w), self.data)
+            else:
+                both = jax.value_and_grad(self.compiled.value)
+                value, gradient = self.compiled.jitted("first", both)(w, self.data)
+            return float(value), np.asarray(gradient, float)
+        return np.inf, np.full(len(w), np.nan)
 
     def product(self, w: np.ndarray, v: np.ndarray) -> np.ndarray:
         size = np.abs(v).max()  # which may be beyond float32
-        arrays = (x.astype(self.dtype) for x in (w, v / size))
-        return size * np.asarray(self.compiled.product(*arrays, self.inputs), float)
+        arrays = (x.astype(self.parameters.dtype) for x in (w, v / size))
+        with self.failures.tolerated():
+            return size * np.asarray(self._derivatives(*arrays, self.data)[2], float)
+        return np.full(len(w), np.nan)
 
-    def params(self, w: np.ndarray) -> PyTree:
-        return shaped(jnp.asarray(w.astype(self.dtype)), self.inputs[0])
+    def batch_weight(self, term: int, count: int) -> float | None:
+        """The factor that makes a term's loss on `count` random rows an estimate of it on all.
 
-
-@contextlib.contextmanager
-def compiled_for(loss: Callable[..., Any]) -> Iterator[Compiled]:
-    """Code is reused while nothing that the loss refers to has changed.
-
-    `jax.jit` goes by a function's identity, and so would miss a new value in its closure.
-    """
-    _, compiled = _kept.pop(id(loss), None) or (None, Compiled())
-    compiled.loss = loss
-    yield compiled
-    while len(_kept) > _MOST_KEPT:
-        _kept.popitem(last=False)
-
-
-def shaped(w: jax.Array, like: PyTree) -> PyTree:
-    flat, unravel = ravel_pytree(to_real(like, like))
-    return from_real(unravel(w.astype(flat.dtype)), like, integers=lambda leaf: leaf)
-
-
-def _checked_params(params: PyTree) -> PyTree:
-    """A start such as `[1, 0]` means real numbers. Beside those, an integer array stays fixed."""
-    has_reals = any(isinstance(x, float) or _is_real_array(x) for x in jax.tree.leaves(params))
-
-    def converted(x: Any) -> jax.Array:
-        array = _array(x, "params")
-        is_number = isinstance(x, int | float) or not (has_reals or is_trained(array))
-        return array.astype(float if is_number else array.dtype)
-
-    params = jax.tree.map(converted, params)
-    if not sum(x.size for x in jax.tree.leaves(params) if is_trained(x)):
-        raise ValueError("params holds no numbers. Give the point to start from.")
-    return params
-
-
-def _checked_data(data: PyTree) -> PyTree:
-    if data is None:
+        That is 1 for a mean over the rows. It is None unless two checks hold: exchanging rows
+        between two batches keeps their total, and one row repeated gives a mean or a sum.
+        """
+        if self.failures.has_callbacks:
+            return None
+        start = self.parameters.start
+        with contextlib.suppress(Exception):  # as when the loss closes over an array of all rows
+            for w in (beside(start), start):
+                if (values := self._on_batches(term, w, count)) is not None:
+                    return _weight(*values, self.rows[term] / count, self.parameters.precision.eps)
         return None
-    data = jax.tree.map(lambda x: _array(x, "data"), data)
-    lengths = {x.shape[0] if x.ndim else 0 for x in jax.tree.leaves(data)}
-    if len(lengths) != 1 or 0 in lengths:
-        raise ValueError(
-            f"The arrays of data have {sorted(lengths)} rows. Each needs the same number on its "
-            "first axis, of at least one. Let the loss close over anything that has no rows."
+
+    def remarks(self) -> list[str]:
+        if not self._further_scalars:
+            return self.failures.remarks()
+        further = (
+            "The loss returned several numbers. The first was minimized, and the rest taken for "
+            "auxiliary values; to minimize their sum, return that."
         )
-    return data
+        return [further, *self.failures.remarks()]
+
+    def _on_batches(self, term: int, w: np.ndarray, count: int) -> tuple[np.ndarray, float] | None:
+        """The loss on five batches, and on the last one's row repeated for all rows."""
+        compiled, rows, random = self.compiled, self.rows[term], np.random.default_rng(0)
+        drawn = random.integers(rows, size=2 * count)
+        batches = np.concatenate([drawn, random.permutation(drawn), np.full(count, drawn[0])])
+
+        def values(w: jax.Array, data: PyTree, batches: jax.Array) -> tuple[jax.Array, jax.Array]:
+            def on(rows: jax.Array) -> jax.Array:
+                return compiled.functions[term](w, jax.tree.map(lambda x: x[rows], data))
+
+            return jax.lax.map(on, batches), on(jnp.full(rows, batches[-1, 0]))
+
+        jitted = compiled.jitted(("batches", term), values, small=True, once=True)
+        some, repeated = jitted(
+            w.astype(self.parameters.dtype), self.data[term], batches.reshape(5, -1)
+        )
+        some = np.asarray(some, float)
+        return (some, float(repeated)) if np.isfinite([*some, repeated]).all() else None
+
+    def _scalar(self, function: Callable[..., Any], w: jax.Array, rows: PyTree) -> jax.Array:
+        def noting(w: jax.Array, rows: PyTree) -> Any:
+            output = function(w, rows)
+            if isinstance(output, tuple | list):
+                self._further_scalars += sum(getattr(x, "shape", None) == () for x in output[1:])
+            return output
+
+        return _scalar(noting, w, rows)
 
 
-def _is_real_array(x: Any) -> bool:
-    return hasattr(x, "dtype") and jnp.issubdtype(x.dtype, jnp.inexact)
+def _scalar(function: Callable[..., Any], w: jax.Array, rows: PyTree) -> jax.Array:
+    output = function(w, rows)
+    value = output[0] if isinstance(output, tuple | list) else output
+    if jnp.shape(value) != () or jnp.iscomplexobj(value):
+        raise ValueError(
+            f"loss must return a real scalar, but gave {jax.typeof(value)}. Take the mean over "
+            "the rows, or pass residuals to hessavg.least_squares."
+        )
+    return jnp.asarray(value, w.dtype)
 
 
-def _array(x: Any, name: str) -> jax.Array:
-    try:
-        return jnp.asarray(x if isinstance(x, jax.Array) else np.asarray(x))
-    except TypeError as error:
-        raise ValueError(f"{name} must be a pytree of numeric arrays: {error}") from error
+def _weight(some: np.ndarray, repeated: float, times: float, eps: Any) -> float | None:
+    rounding = 100 * float(eps)
+    if abs(some[:2].sum() - some[2:4].sum()) > rounding * np.abs(some[:4]).sum():
+        return None
+    fitting = (w for w in (1.0, times) if np.isclose(w * some[4], repeated, rounding**0.5, 0))
+    return next(fitting, None)

@@ -3,32 +3,32 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from hessavg import compiler
 from hessavg.optim import alias
 from hessavg.optim.convolutions import needs_fast_convolutions, with_fast_convolutions
-from hessavg.optim.curvature import PyTree
+from hessavg.optim.curvature import PyTree, ValueFn
 from hessavg.optim.linesearch import LineSearchState, with_line_search
+from hessavg.optim.protocol import Declared
 from hessavg.optim.rivals import ssbroyden
 from hessavg.optim.searches import strong_wolfe
 from hessavg.optim.secants import Secants
 from hessavg.sampling.cost import HessianCost, work
 from hessavg.sampling.rows import random_rows
-from hessavg.solve.objective import Compiled
+from hessavg.solve.objective import Compiled, Objective
+from hessavg.solve.quadratic import MOST_DENSE
+from hessavg.solve.sizes import difference_length, reach_of
 
 MOST_STEPS = 256  # in one call
+METHODS = ("lan", "fan", "ssbroyden", "lbfgs")
 
-_BUILDERS = {
-    "lan": lambda every, key: alias.lan(update_every=every or 16, key=key),
-    "fan": lambda every, _: alias.fan(None, b2=0.5, damping=1e-8, update_every=every or 8),
-    "ssbroyden": lambda *_: ssbroyden(),
-    "lbfgs": lambda *_: with_line_search(None, functools.partial(Secants.empty, 20), strong_wolfe),
-}
-METHODS = tuple(_BUILDERS)
+_FEW_CELLS = 2**12  # parameters × rows, of which a Hessian batch would save nothing
 
 
 class Frame(NamedTuple):
@@ -36,6 +36,7 @@ class Frame(NamedTuple):
 
     origin: jax.Array
     units: jax.Array
+    start: jax.Array
 
 
 class Limits(NamedTuple):
@@ -55,7 +56,6 @@ class Carry(NamedTuple):
     z: jax.Array
     state: LineSearchState
     steps: jax.Array
-    idle: jax.Array
 
 
 class Log(NamedTuple):
@@ -64,70 +64,98 @@ class Log(NamedTuple):
     steps: jax.Array
     values: jax.Array
     eec: jax.Array
+    idle: jax.Array  # steps in a row
     is_over_budget: jax.Array
+
+
+class HessianBatch(NamedTuple):
+    """The loss on `count` random rows of a term, times `weight`. A count of 0 takes all rows."""
+
+    count: int = 0
+    weight: float = 1.0
 
 
 @dataclasses.dataclass(frozen=True)
 class Method:
-    """Gradients take all rows. An update, at `every`-th step, takes `hessian_rows` for `price`."""
+    """Gradients take all rows. An update, at `every`-th step, takes `batches` for `price`."""
 
     name: str
     every: int
-    hessian_rows: int
+    batches: tuple[HessianBatch, ...]
     price: float
+    by_differences: bool
 
     @classmethod
-    def of(cls, name: str, parameters: int, rows: int) -> Self:
-        declared, rows = _BUILDERS[name](None, 0).declaration, max(rows, 1)
+    def of(cls, name: str, objective: Objective) -> Self:
+        size, every = len(objective.parameters.start), 8 if name == "fan" else 16
+        declared = _transformation(name, every, 0, False).declaration
         cost = HessianCost(declared.products, declared.every, 0, declared.is_capped)
-        hessian_rows = min(rows, cost.balanced_rows(rows, parameters))
-        price = work(0, cost.products_for(parameters), hessian_rows) / rows
-        # With few rows or none, a Hessian batch cannot be small, so updates are made rare.
-        return cls(name, max(cost.every, math.ceil(price)), hessian_rows, price)
+        products = cost.products_for(size)
 
-    def compile(self, compiled: Compiled) -> tuple[Any, Any]:
-        """`start` and `advance`, which compile once for each shape of their arguments."""
-        if self not in compiled.methods:
-            advance = functools.partial(self._advance, compiled)
-            compiled.methods[self] = jax.jit(self._start), jax.jit(advance, donate_argnums=0)
-        return compiled.methods[self]
+        def batch(term: int, rows: int) -> HessianBatch:
+            count = cost.balanced_rows(rows, size)
+            is_cheap = size * rows <= _FEW_CELLS and work(0, products, 1) <= every
+            if not products or count >= rows or is_cheap:
+                return HessianBatch()
+            weight = objective.batch_weight(term, count)
+            return HessianBatch() if weight is None else HessianBatch(count, weight)
 
-    def _start(self, value: jax.Array, gradient: jax.Array, seed: jax.Array) -> Carry:
-        z = jnp.zeros_like(gradient)
-        state = _BUILDERS[self.name](self.every, seed).init(z)
-        return Carry(z, state._replace(value=value, grad=gradient), jnp.int32(0), jnp.int32(0))
+        rows = [max(rows, 1) for rows in objective.rows]
+        batches = tuple(map(batch, range(len(rows)), rows))
+        taken = sum(own.count or all_rows for own, all_rows in zip(batches, rows, strict=True))
+        price = work(0, products, taken) / sum(rows)
+        # Where a Hessian batch cannot be small, updates are made rare.
+        every = max(cost.every, math.ceil(price))
+        return cls(name, every, batches, price, not objective.has_second_derivative)
+
+    def start(self, value: jax.Array, gradient: jax.Array, seed: jax.Array) -> Carry:
+        return _compiled_start(self.name)(value, gradient, seed)
+
+    def compile(self, objective: Objective) -> Callable[..., tuple[Carry, jax.Array, Log]]:
+        advance = functools.partial(self._advance, objective.compiled)
+        return objective.compiled.jitted(self, advance, small=objective.is_small, donate_argnums=0)
 
     def _advance(
-        self, compiled: Compiled, carry: Carry, frame: Frame, limits: Limits, seed: Any, inputs: Any
+        self,
+        compiled: Compiled,
+        carry: Carry,
+        idle: jax.Array,
+        frame: Frame,
+        limits: Limits,
+        seed: jax.Array,
+        data: list[PyTree],
     ) -> tuple[Carry, jax.Array, Log]:
-        tx, (like, data) = _BUILDERS[self.name](self.every, 0), inputs
+        tx = _transformation(self.name, self.every, 0, self.by_differences)
 
         def point(z: jax.Array) -> jax.Array:
             return frame.origin + frame.units * z
 
-        def loss(z: jax.Array, rows: PyTree = data) -> jax.Array:
-            return compiled.value(point(z), (like, rows))
+        def loss(z: jax.Array) -> jax.Array:
+            return compiled.value(point(z), data)
 
-        def sample(step: jax.Array) -> PyTree:
-            if data is None or self.hessian_rows == (count := len(jax.tree.leaves(data)[0])):
-                return data
-            key = jax.random.fold_in(jax.random.key(seed), step)
-            return jax.tree.map(lambda x: x[random_rows(key, self.hessian_rows, count)], data)
+        def is_idle(z: jax.Array, move: jax.Array, before: jax.Array, after: jax.Array) -> Any:
+            scale = jnp.minimum(jnp.abs(after), limits.first_value - after)
+            sizes = jnp.abs(point(z)) + jnp.abs(frame.units * z)
+            stands_still = (jnp.abs(frame.units * move) <= limits.tolerance * sizes).all()
+            return stands_still | (before - after <= limits.tolerance * scale)
 
         def step(both: tuple[Carry, Log]) -> tuple[Carry, Log]:
-            (z, old, steps, idle), log = both
-            losses = {"value_fn": loss, "hessian_fn": lambda z: loss(z, sample(steps))}
-            move, new = tx.update(old.grad, old, z, value=old.value, grad=old.grad, **losses)
-            updated = self.price and new.direction.counters.products > 0
-            eec = log.eec[log.steps] + new.num_linesearch_steps + self.price * updated
-            scale = jnp.minimum(jnp.abs(new.value), limits.first_value - new.value)
-            is_idle = old.value - new.value <= limits.tolerance * scale
-            size = jnp.abs(point(z)) + jnp.abs(frame.units * z)
-            is_idle |= (jnp.abs(frame.units * move) <= limits.tolerance * size).all()
-            fits, count = eec <= limits.eec, log.steps + 1
-            values, spent = log.values.at[count].set(new.value), log.eec.at[count].set(eec)
-            after = Carry(jnp.where(fits, z + move, z), new, steps + 1, (idle + 1) * is_idle)
-            return after, Log(log.steps + fits, values, spent, ~fits)
+            (z, old, steps), log = both
+            sampled = self._hessian_loss(compiled, data, seed, steps, frame)
+            extra: dict[str, Any] = {"value_fn": loss, "hessian_fn": lambda z: sampled(point(z))}
+            if len(z) <= MOST_DENSE:
+                extra["reach"] = reach_of(point(z), frame.start) / frame.units
+            move, new = tx.update(old.grad, old, z, value=old.value, grad=old.grad, **extra)
+            has_updated = self.price and new.direction.counters.products > 0
+            eec = log.eec[log.steps] + new.num_linesearch_steps + self.price * has_updated
+            fits = eec <= limits.eec
+            return Carry(jnp.where(fits, z + move, z), new, steps + 1), Log(
+                steps=log.steps + fits,
+                values=log.values.at[log.steps + 1].set(new.value),
+                eec=log.eec.at[log.steps + 1].set(eec),
+                idle=jnp.where(is_idle(z, move, old.value, new.value), log.idle + 1, 0),
+                is_over_budget=~fits,
+            )
 
         def is_affordable(now: Carry, log: Log) -> jax.Array:
             least = 1 + self.price * (now.steps % self.every == 0)
@@ -135,15 +163,75 @@ class Method:
 
         def proceed(both: tuple[Carry, Log]) -> jax.Array:
             now, log = both
-            is_moving = ~now.state.failed & (now.idle < 2)
+            is_moving = ~now.state.failed & (log.idle < 2)
             return (log.steps < limits.steps) & is_moving & is_affordable(now, log)
 
         def loop(carry: Carry) -> tuple[Carry, Log]:
             zeros = jnp.zeros(MOST_STEPS + 1, carry.z.dtype)
-            return lax.while_loop(
-                proceed, step, (carry, Log(jnp.int32(0), zeros, zeros, jnp.zeros([], bool)))
-            )
+            empty = Log(jnp.int32(0), zeros, zeros, idle, jnp.zeros([], bool))
+            return lax.while_loop(proceed, step, (carry, empty))
 
         convolves = needs_fast_convolutions(loss, carry.z)
         carry, log = (with_fast_convolutions(loop) if convolves else loop)(carry)
         return carry, point(carry.z), log._replace(is_over_budget=~is_affordable(carry, log))
+
+    def _hessian_loss(
+        self, compiled: Compiled, data: list[PyTree], seed: jax.Array, step: jax.Array, frame: Frame
+    ) -> ValueFn:
+        def sampled(term: int, w: jax.Array) -> jax.Array:
+            (count, weight), rows = self.batches[term], data[term]
+            if count:
+                key = jax.random.fold_in(jax.random.key(seed), step * len(data) + term)
+                chosen = random_rows(key, count, len(jax.tree.leaves(rows)[0]))
+                rows = jax.tree.map(lambda x: x[chosen], rows)
+            return weight * compiled.functions[term](w, rows)
+
+        def loss(w: jax.Array) -> jax.Array:
+            first, *others = (sampled(term, w) for term in range(len(data)))
+            return sum(others, first)
+
+        return _with_differences(loss, frame.start) if self.by_differences else loss
+
+
+def _transformation(name: str, every: int, key: Any, by_differences: bool) -> Declared:
+    chunk = 1 if by_differences else None  # a callback may not allow vmap
+    match name:
+        case "lan":
+            return alias.lan(update_every=every, key=key, probe_chunk=chunk)
+        case "fan":
+            return alias.fan(None, b2=0.5, damping=1e-8, update_every=every, probe_chunk=chunk)
+        case "ssbroyden":
+            return ssbroyden()
+    return with_line_search(None, functools.partial(Secants.empty, 20), strong_wolfe)
+
+
+@functools.cache
+def _compiled_start(name: str) -> Callable[..., Carry]:
+    def start(value: jax.Array, gradient: jax.Array, seed: jax.Array) -> Carry:
+        z = jnp.zeros_like(gradient)
+        state = _transformation(name, 1, seed, False).init(z)
+        return Carry(z, state._replace(value=value, grad=gradient), jnp.int32(0))
+
+    return compiler.jit(start, once=True)
+
+
+def _with_differences(loss: ValueFn, start: jax.Array) -> ValueFn:
+    """A stand-in for `loss` that has only its Hessian, from central differences of gradients."""
+
+    @jax.custom_jvp
+    def gradient(w: jax.Array) -> jax.Array:
+        return jnp.zeros_like(w)
+
+    @gradient.defjvp
+    def product(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+        (w,), (v,) = primals, tangents
+        length = difference_length(w, v, start, jnp.finfo(w.dtype).eps)
+        ahead, behind = lax.map(jax.grad(loss), jnp.stack([w + length * v, w - length * v]))
+        return jnp.zeros_like(w), (ahead - behind) / (2 * length)
+
+    @jax.custom_jvp
+    def stand_in(w: jax.Array) -> jax.Array:
+        return jnp.zeros([], w.dtype)
+
+    stand_in.defjvps(lambda v, _, w: gradient(w) @ v)
+    return stand_in

@@ -51,6 +51,9 @@ class Epochs:
         turns = (math.ceil(round(turn * self.length, 9)) for turn in self.turns)
         return min(evaluation, self.length, *(epoch for epoch in turns if epoch > at.epoch))
 
+    def work_limit(self, at: Position) -> float:
+        return math.inf
+
     def meter(self, at: Position, price: int) -> None:
         return None
 
@@ -85,10 +88,10 @@ class Budget:
     def meter(self, at: Position, price: int) -> np.ndarray:
         if self.length / price > _LARGEST_COUNT / 2:
             raise InputError("This budget is too large to be counted. Lower it, or use epochs.")
-        return np.array([divmod(at.work, price), divmod(self._limit(at), price)], np.int32)
+        return np.array([divmod(at.work, price), divmod(self.work_limit(at), price)], np.int32)
 
     def arrive(self, at: Position, refused: bool) -> bool:
-        if not refused and at.work < self._limit(at):
+        if not refused and at.work < self.work_limit(at):
             return False
         at.stops_passed += 1
         if self.is_over(at) and not at.step:
@@ -101,7 +104,7 @@ class Budget:
     def is_over(self, at: Position) -> bool:
         return at.stops_passed == len(self.stops)
 
-    def _limit(self, at: Position) -> int:
+    def work_limit(self, at: Position) -> int:
         return math.floor(round(self.stops[at.stops_passed] * self.length, 6))
 
 

@@ -9,11 +9,11 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
+from hessavg import compiler
 from hessavg.errors import InputError
 from hessavg.optim.dense import DenseState
 from hessavg.problems.base import Problem, PyTree
 from hessavg.store.runs import AXES, Row, validation_name
-from hessavg.training import compiler
 from hessavg.training.devices import Layout
 from hessavg.training.optimizer import find, line_search_of
 from hessavg.training.program import TrainState

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 import optax
 
+from hessavg import compiler
 from hessavg.errors import InputError
 from hessavg.problems.base import NoisyProblem, Problem, PyTree
 from hessavg.sampling import cost
@@ -19,7 +20,6 @@ from hessavg.sampling.rows import epoch_order, hessian_cycle
 from hessavg.sampling.rules import NormTest, Sampling, milestones_passed
 from hessavg.sampling.variance import LARGEST_SIZE
 from hessavg.store.runs import Row
-from hessavg.training import compiler
 from hessavg.training.devices import Layout
 from hessavg.training.duration import Position, duration_of
 from hessavg.training.evaluation import Evaluator, data_on_devices
@@ -82,9 +82,14 @@ class Trainer:
             length=task.layout.put(np.float64(self._duration.length)),
         )
         init = _optimizer_init(task.optimizer, self._warmup_steps, task.layout)
-        self.state = TrainState(params, model_state, init(params, numbers, keys))
+        self._init = functools.partial(init, numbers=numbers, keys=keys)
+        opt_state = self._first_optimizer_state(params, model_state)
+        self.state = TrainState(params, model_state, opt_state)
         self.position = Position(batch_size=min(task.sampling.batch_size, self._limit))
         self.status: str | None = None
+
+    def _first_optimizer_state(self, params: PyTree, model_state: PyTree) -> optax.OptState:
+        return self._init(params)
 
     @property
     def eec(self) -> float:

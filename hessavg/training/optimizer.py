@@ -10,6 +10,7 @@ import optax
 
 from hessavg.errors import InputError
 from hessavg.optim.averaging import Counters
+from hessavg.optim.gauss_newton import GaussNewton
 from hessavg.optim.linesearch import LineSearchState
 from hessavg.optim.protocol import Curvature
 from hessavg.sampling.cost import HessianCost
@@ -27,6 +28,7 @@ class Optimizer:
         reuses_gradient: Whether its state has `value` and `grad` at the new parameters.
         eval_params: From its state and the parameters, those at which to evaluate.
         code: For a user's own optimizer, what `build` computes today.
+        gauss_newton: The settings of that method, which takes residuals and has no `build`.
     """
 
     build: Callable[[Mapping[str, Any], Any, int], optax.GradientTransformation]
@@ -36,6 +38,7 @@ class Optimizer:
     reuses_gradient: bool = False
     eval_params: Callable[[optax.OptState, optax.Params], optax.Params] | None = None
     code: str | None = None
+    gauss_newton: GaussNewton | None = None
 
     @property
     def searches_line(self) -> bool:

@@ -19,6 +19,7 @@ from hessavg.store.runs import Row, RunFolder, final_and_best, validation_name
 from hessavg.store.weights import save_weights
 from hessavg.training import checkpoints, devices
 from hessavg.training.checks import check_combination
+from hessavg.training.gauss_newton import trainer_for
 from hessavg.training.interrupts import Interrupts
 from hessavg.training.loop import Task, Trainer
 from hessavg.training.optimizer import dropped_samples
@@ -62,7 +63,7 @@ def run(job: Job) -> bool:
             return True
         trainer = None
         try:
-            trainer = Trainer(job.task)
+            trainer = trainer_for(job.task)
             check_combination(trainer)
             checkpoints.restore(job.folder.checkpoints, trainer)
             if leader:

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
+from hessavg import compiler
 from hessavg.optim.averaging import all_finite
 from hessavg.optim.convolutions import convolves, needs_fast_convolutions, with_fast_convolutions
 from hessavg.optim.curvature import probes_in_turn
 from hessavg.problems.base import Batch, PyTree
 from hessavg.sampling.rows import random_rows, window
 from hessavg.sampling.rules import NormTest
-from hessavg.training import compiler
 from hessavg.training.gradients import Gradient, GradientBatch
 from hessavg.training.optimizer import curvature_of, known_gradient, line_search_gradients
 from hessavg.training.program import Counts, Inputs, Program, TrainState

@@ -52,9 +52,11 @@ MODELS: dict[str, Callable[..., Any]] = {
 class Fit(NamedTuple):
     name: str
     loss: Callable[..., Any]
+    residuals: Callable[..., Any]
     rows: np.ndarray
     starts: np.ndarray
     certified: np.ndarray
+    errors: np.ndarray
 
     def digits(self, params: Any) -> float:
         """Of the worst parameter."""
@@ -69,10 +71,13 @@ def read_fit(folder: Path, name: str) -> Fit:
         rows[:, 0] = np.log(rows[:, 0])
     model = MODELS[name]
 
-    def loss(b: jax.Array, rows: jax.Array) -> jax.Array:
-        return jnp.mean((model(b, *rows[:, 1:].T) - rows[:, 0]) ** 2)
+    def residuals(b: jax.Array, rows: jax.Array) -> jax.Array:
+        return model(b, *rows[:, 1:].T) - rows[:, 0]
 
-    return Fit(name, loss, rows, table[:, :2].T, table[:, 2])
+    def loss(b: jax.Array, rows: jax.Array) -> jax.Array:
+        return jnp.mean(residuals(b, rows) ** 2)
+
+    return Fit(name, loss, residuals, rows, table[:, :2].T, table[:, 2], table[:, 3])
 
 
 def nist(common: Sequence[str], rounds: int) -> Iterator[Line]:

@@ -10,7 +10,8 @@ import optax
 from hessavg.config.compose import spec_of
 from hessavg.store.runs import Row
 from hessavg.study.execution import components
-from hessavg.training.loop import Task, Trainer
+from hessavg.training.gauss_newton import trainer_for
+from hessavg.training.loop import Task
 from scripts.bench.peers import Stepper, baseline_stepper, optax_stepper
 
 Line = tuple[str, str, str]  # what, the figure, its target
@@ -86,7 +87,7 @@ def history_of(
     overrides: Sequence[str], until: Callable[[Row], bool] = lambda _: False
 ) -> list[Row]:
     """The evaluations of a run that is stored nowhere."""
-    trainer = Trainer(components.build_task(spec_of(*overrides)))
+    trainer = trainer_for(components.build_task(spec_of(*overrides)))
     while not trainer.status and not ((row := trainer.advance(10_000)) and until(row)):
         pass
     return trainer.position.history
@@ -98,7 +99,7 @@ def _task(overrides: Sequence[str]) -> Task:
 
 
 def _ours(task: Task) -> Stepper:
-    trainer = Trainer(task)
+    trainer = trainer_for(task)
 
     def take(steps: int) -> None:
         end = trainer.position.step + steps

@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize
 
 import hessavg
-from hessavg.solve.descent import Account
+from hessavg.solve.progress import Progress
 from scripts.bench import nist
 
 RANDOM = np.random.default_rng(0)
@@ -85,14 +85,14 @@ def test_float32_is_named_as_the_limit():
 
 
 def test_ctrl_c_returns_the_best_point_so_far(x64, monkeypatch):
-    note = Account.note
+    note = Progress.note
 
-    def interrupting(self, eec, value):
-        note(self, eec, value)
+    def interrupting(self, value):
+        note(self, value)
         if len(self.history) > 5:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(Account, "note", interrupting)
+    monkeypatch.setattr(Progress, "note", interrupting)
     result = hessavg.minimize(rosenbrock, np.full(50, -1.0))
     assert (result.converged, result.message[:11]) == (False, "Interrupted")
     assert result.value == pytest.approx(optimize.rosen(result.params))
@@ -100,7 +100,7 @@ def test_ctrl_c_returns_the_best_point_so_far(x64, monkeypatch):
 
 
 def test_long_work_shows_its_progress(x64, monkeypatch, capsys):
-    monkeypatch.setattr("hessavg.solve.call._QUIET_SECONDS", 0)
+    monkeypatch.setattr("hessavg.solve.progress._QUIET_SECONDS", 0)
     for progress in (False, True):
         hessavg.minimize(squares, {"w": np.zeros(4)}, ROWS, progress=progress)
         assert ("minimize: loss" in "".join(capsys.readouterr())) == progress

@@ -16,8 +16,10 @@ from hessavg.errors import InputError, report
 from hessavg.report.table import Table
 from hessavg.study.check.cases import CASES, case_spec
 from hessavg.study.execution import components, workers
+from hessavg.study.execution.optimizers import build_optimizer
 from hessavg.study.execution.placement import Placement
 from hessavg.training import checkpoints
+from hessavg.training.gauss_newton import trainer_for
 from hessavg.training.loop import Trainer
 
 _STEPS = 6
@@ -73,13 +75,13 @@ def _measure_all(specs: Sequence[RunSpec]) -> list[Measured]:
 def _measure(spec: RunSpec, checkpoint: Path | None = None) -> Measured:
     """With a `checkpoint`, a new trainer takes over from there half way."""
     with jax.enable_x64(spec.precision == "float64"):
-        trainer = Trainer(components.build_task(spec))
+        trainer = trainer_for(components.build_task(spec))
         start = _flat(trainer)
         _advance_to(trainer, _STEPS // 2)
         early = trainer.position.seconds
         if checkpoint:
             checkpoints.save(checkpoint, trainer)
-            trainer = Trainer(components.build_task(spec))
+            trainer = trainer_for(components.build_task(spec))
             checkpoints.restore(checkpoint, trainer)
             if trainer.position.step != _STEPS // 2:
                 raise InputError("The checkpoint could not be read back.")
@@ -98,8 +100,10 @@ def _flat(trainer: Trainer) -> np.ndarray:
 
 
 def _memory(spec: RunSpec) -> str:
+    if build_optimizer(spec).gauss_newton:  # its step is no single program
+        return "–"
     with jax.enable_x64(spec.precision == "float64"):
-        used = Trainer(components.build_task(spec)).traced().lower().compile().memory_analysis()
+        used = trainer_for(components.build_task(spec)).traced().lower().compile().memory_analysis()
     return f"{(used.argument_size_in_bytes + used.temp_size_in_bytes) / 1e6:.3g}" if used else "–"
 
 

@@ -20,6 +20,7 @@ CASES = {
     "quadratic, Newton": "problem=quadratic optimizer=newton",
     "Poisson, Lan": "problem=pinn optimizer=lan",
     "Poisson, SSBroyden": "problem=pinn optimizer=ssbroyden",
+    "Poisson, Gauss–Newton": "problem=pinn optimizer=gauss_newton",
     # A wider layer's gradient has low rank. Rounding then chooses the eigenvectors of its null
     # space, and SOAP's later steps follow them.
     "Burgers, SOAP": f"{_BURGERS} problem.hidden=[2,2] optimizer=soap optimizer.eps=1e-3",

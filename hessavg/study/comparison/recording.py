@@ -92,6 +92,8 @@ def _setup(spec: RunSpec, rows: int, note: str) -> str:
     rule, optimizer = spec.sampling, build_optimizer(spec)
     if rule.batch_size >= rows > 1:
         batch = "all rows"
+    elif optimizer.gauss_newton:
+        batch = f"a batch that grows from {rule.batch_size}, drawn by the residuals"
     elif isinstance(rule, NormTest | Geometric):
         how = "the norm test" if isinstance(rule, NormTest) else "a schedule"
         batch = f"a batch that grows from {rule.batch_size} by {how}"

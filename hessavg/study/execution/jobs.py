@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-from hessavg import console
+from hessavg import compiler, console
 from hessavg.config.spec import RunSpec
 from hessavg.errors import report
 from hessavg.problems import inspection
@@ -18,7 +18,7 @@ from hessavg.store.sweeps import Outcome, write_outcome
 from hessavg.study.execution import components, identify, own_code
 from hessavg.study.execution.optimizers import build_optimizer
 from hessavg.tracing import changed_flags
-from hessavg.training import compiler, devices, hosts, runner
+from hessavg.training import devices, hosts, runner
 from hessavg.training.loop import Task
 from hessavg.training.tracking import Destination, Tracker
 

@@ -12,6 +12,7 @@ import optax
 from hessavg.config.spec import SCHEDULE_SCALE, Component, RunSpec
 from hessavg.config.targets import accepted, locate
 from hessavg.errors import InputError
+from hessavg.optim.gauss_newton import GaussNewton
 from hessavg.optim.protocol import Declaration, Declared
 from hessavg.optim.rivals import matrices
 from hessavg.sampling.cost import HessianCost
@@ -26,6 +27,9 @@ _LINE_SEARCH_ARGS = ("value", "grad", "value_fn", "hessian_fn")
 def build_optimizer(spec: RunSpec) -> Optimizer:
     """Specs that differ only in `numbers_of` give equal optimizers, which share compiled code."""
     component, harness = spec.optimizer, spec.harness
+    if component.target is GaussNewton:
+        settings = GaussNewton(**component.arguments())
+        return Optimizer(_Factory(component), ("value",), schedule="none", gauss_newton=settings)
     traced: dict[str, Any] = dict.fromkeys(numbers_of(component).keys() - {_SCALE}, "traced")
     factory = _Factory(component.with_arguments(traced | {"harness": None}))
     cost = HessianCost(harness.hessian_products, harness.hessian_every)
@@ -60,7 +64,7 @@ def _declaration(component: Component) -> Declaration | None:
         tx = _Factory(component)({}, 0, 0)  # a seed, as making a key would take a device
     except (ValueError, TypeError) as error:
         raise InputError(f"optimizer={component.name}: {error}") from error
-    if not isinstance(tx, optax.GradientTransformation):
+    if not isinstance(tx, optax.GradientTransformation) and component.target is not GaussNewton:
         raise InputError(f"{component.target_path} must return an Optax GradientTransformation.")
     return tx.declaration if isinstance(tx, Declared) else None
 

@@ -138,6 +138,13 @@ def _training_traces(problem: Problem, params: PyTree, state: PyTree, rows: int)
     for hessian, taken in batches:
         arguments = params, state, problem.train, taken, key, np.int32(0)
         yield trace_of(functools.partial(gradient, hessian), *arguments)
+    if problem.has_residuals:
+
+        def residuals(params: PyTree, state: PyTree, data: PyTree, key: jax.Array) -> Any:
+            batch = Batch(problem.take_rows(data, some), key, rows)
+            return problem.residuals(params, state, batch), problem.penalty_residuals(params)
+
+        yield trace_of(residuals, params, state, problem.train, key)
     if isinstance(problem, NoisyProblem):
         yield trace_of(jax.grad(problem.noise_free_loss), params, problem.train)
 

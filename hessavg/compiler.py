@@ -39,13 +39,19 @@ def jit(
     *,
     small: bool = False,
     once: bool = False,
+    quick: bool = False,
     cpu_options: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Callable[..., Any]:
-    """`jax.jit`, for a function whose work may be `small`, or that runs only `once` in a run."""
-    wanted: dict[str, Any] = (_QUICK | _ONE_THREAD if small or once else {}) | (
-        _UNOPTIMIZED if once else {}
-    )
+    """`jax.jit`, for a function whose work may be `small`, or that runs only `once` in a run.
+
+    Both compile `quick`ly, with the older code generator.
+    """
+    wanted: dict[str, Any] = dict(_QUICK) if quick or small or once else {}
+    if small or once:
+        wanted |= _ONE_THREAD
+    if once:
+        wanted |= _UNOPTIMIZED
     wanted |= cpu_options or {}
     known = {name: value for name, value in wanted.items() if _is_known(name, value)}
     return jax.jit(fn, compiler_options=known or None, **options)

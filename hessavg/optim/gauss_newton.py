@@ -1,0 +1,196 @@
+"""One damped Gauss–Newton step on a batch of residuals: linearize, scale, solve, bend and search.
+
+The solve among the residuals with a bend is D-NGD (arXiv:2505.21404), and the bend is Transtrum and
+Sethna's geodesic acceleration (arXiv:1201.5885).
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+
+from hessavg.optim import checks
+
+# NumPy's on a CPU, whose BLAS forms a symmetric product in half the operations; else JAX's.
+Matrix = Any
+Solver = Callable[[np.ndarray], np.ndarray]
+
+FEW_PARAMETERS = 100  # which are taken to have units of their own, as a network's weights do not
+
+_FIRST_DAMPING = 0.1  # of the mean of the scaled diagonal
+_DAMPING_AFTER = {1.0: 1 / 3, 0.5: 1.2, 0.25: 2.0}  # a step of each length
+_DAMPING_AFTER_NONE = 4.0
+_MOST_SOLVES = 40
+_MOST_FOR_SVD = 2**24  # residuals × parameters²
+
+
+@dataclasses.dataclass(frozen=True)
+class GaussNewton:
+    """The settings of sampled Gauss–Newton steps.
+
+    Attributes:
+        candidates: The rows that are evaluated for each row of a batch.
+        by_residuals: Whether rows with large residuals are drawn more often.
+        bends: Whether a step follows the residuals' second derivative.
+        b2: The decay of the averaged diagonal, by which a network's weights are scaled.
+        max_batch_size: The rows beyond which the batch does not grow. Memory bounds it too.
+    """
+
+    candidates: int = 8
+    by_residuals: bool = True
+    bends: bool = True
+    b2: float = 0.8
+    max_batch_size: int | None = None
+
+    def __post_init__(self) -> None:
+        checks.check_count("candidates", self.candidates)
+        checks.check_decay("b2", self.b2)
+        checks.check_shape("max_batch_size", self.max_batch_size)
+
+
+class Batch(Protocol):
+    """Weighted residuals, whose squares sum to the batch's loss."""
+
+    def residuals(self, w: np.ndarray) -> np.ndarray: ...
+
+    def linearize(self, w: np.ndarray) -> tuple[np.ndarray, Matrix]: ...
+
+    def second_derivative(self, w: np.ndarray, v: np.ndarray) -> np.ndarray: ...
+
+
+class Damping(NamedTuple):
+    """What steps pass on: `λ`, which is 0 before the first, and the diagonal of `JᵀJ`."""
+
+    strength: float
+    diagonal: np.ndarray
+    samples: int
+
+    @classmethod
+    def first(cls, parameters: int) -> "Damping":
+        return cls(0.0, np.zeros(parameters), 0)
+
+
+class Step(NamedTuple):
+    """From the batch's loss `before` to `after`, which is no lower if no step was found."""
+
+    w: np.ndarray
+    damping: Damping
+    before: float
+    after: float
+
+
+def step(
+    settings: GaussNewton,
+    batch: Batch,
+    w: np.ndarray,
+    damping: Damping,
+    least_gain: float,
+    reach: np.ndarray | float = np.inf,
+) -> Step:
+    """It gives up where a step promises no more than the share `least_gain` of the loss.
+
+    No parameter moves by more than its `reach`.
+    """
+    r, jacobian = batch.linearize(w)
+    value, diagonal = float(r @ r), np.asarray(_xp(jacobian).einsum("ij,ij->j", jacobian, jacobian))
+    if not (np.isfinite(value + diagonal.sum()) and diagonal.any()):
+        return Step(w, damping, value, value)
+    damping, scales = _scaled(damping, diagonal, settings.b2)
+    solver_for, strength = damped_solvers(jacobian, scales), damping.strength
+
+    for _ in range(_MOST_SOLVES):
+        solve = solver_for(strength)
+        v = solve(r)
+        promised = -2 * float(r @ np.asarray(jacobian @ v))  # by the slope
+        if 0 <= promised <= least_gain * value:
+            break
+        if promised > 0 and (np.abs(v) <= reach).all():
+            bend = solve(batch.second_derivative(w, v)) if settings.bends else 0 * v
+            bend = bend if (np.abs(v + bend / 2) <= reach).all() else 0 * v  # or if it is NaN
+            length, reached = _search(batch, w, v, bend, value, promised)
+            if reached < value:
+                damping = damping._replace(strength=strength * _DAMPING_AFTER[length])
+                return Step(_path(w, v, bend, length), damping, value, reached)
+        strength *= _DAMPING_AFTER_NONE
+    return Step(w, damping, value, value)
+
+
+def _scaled(damping: Damping, diagonal: np.ndarray, b2: float) -> tuple[Damping, np.ndarray]:
+    """Takes in a new diagonal, and gives the scale of each parameter."""
+    samples = damping.samples + 1
+    if len(diagonal) <= FEW_PARAMETERS:  # Moré's rule, with which no step depends on their units
+        diagonal = np.maximum(damping.diagonal, diagonal)
+        scales = 1 / np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max()))
+    else:
+        weight = (1 - b2) / (1 - b2**samples)
+        diagonal = (1 - weight) * damping.diagonal + weight * diagonal
+        scales = (diagonal / diagonal.mean() + 1e-8) ** -0.25
+    strength = damping.strength or _FIRST_DAMPING * float(np.mean(diagonal * scales**2))
+    return Damping(strength, diagonal, samples), scales
+
+
+def damped_solvers(jacobian: Matrix, scales: np.ndarray) -> Callable[[float], Solver]:
+    """For any `λ`, the function `r ↦ −S (AᵀA + λI)⁻¹ Aᵀ r`, with `A = J S`."""
+    residuals, parameters = jacobian.shape
+    if is_small(residuals, parameters):  # singular values keep the digits that a square loses
+        left, singular, right = np.linalg.svd(np.asarray(jacobian) * scales, full_matrices=False)
+        return lambda damping: (
+            lambda r: -scales * ((singular / (singular**2 + damping) * (r @ left)) @ right)
+        )
+    if residuals < parameters:  # the same step from the smaller matrix
+        scaled = jacobian * scales
+        square = scaled @ scaled.T
+    else:
+        square = (jacobian.T @ jacobian) * np.outer(scales, scales)
+
+    def solver(damping: float) -> Solver:
+        divide = _cholesky_solver(square, damping)
+        if residuals < parameters:
+            return lambda r: -scales * np.asarray(divide(r) @ scaled)
+        return lambda r: -scales * np.asarray(divide(scales * (r @ jacobian)))
+
+    return solver
+
+
+def is_small(residuals: int, parameters: int) -> bool:
+    return parameters <= FEW_PARAMETERS and residuals * parameters**2 <= _MOST_FOR_SVD
+
+
+def _cholesky_solver(square: Matrix, shift: float) -> Callable[[Matrix], Matrix]:
+    """Its answers are NaN if rounding has left the shifted matrix indefinite."""
+    if isinstance(square, jax.Array):
+        factor = jax.scipy.linalg.cho_factor(square + shift * jnp.eye(len(square)))
+        return lambda vector: jax.scipy.linalg.cho_solve(factor, vector)
+    shifted = square.copy().T  # in LAPACK's order
+    shifted[np.diag_indices(len(square))] += shift
+    try:
+        factor = scipy.linalg.cho_factor(shifted, lower=True, overwrite_a=True, check_finite=False)
+    except np.linalg.LinAlgError:
+        return lambda vector: np.full(len(vector), np.nan)
+    return lambda vector: scipy.linalg.cho_solve(factor, vector, check_finite=False)
+
+
+def _search(
+    batch: Batch, w: np.ndarray, v: np.ndarray, bend: np.ndarray, value: float, promised: float
+) -> tuple[float, float]:
+    """The best length that was tried, and the loss there."""
+    tried = {}
+    for length in _DAMPING_AFTER:
+        r = batch.residuals(_path(w, v, bend, length))
+        tried[length] = float(np.nan_to_num(r @ r, nan=np.inf))
+        enough = promised / 4 if length == 1 else 0
+        if value - tried[length] > enough:
+            break
+    return min(tried.items(), key=lambda trial: trial[1])
+
+
+def _path(w: np.ndarray, v: np.ndarray, bend: np.ndarray, length: float) -> np.ndarray:
+    return w + length * v + length**2 / 2 * bend
+
+
+def _xp(matrix: Matrix) -> Any:
+    return jnp if isinstance(matrix, jax.Array) else np

@@ -1,0 +1,169 @@
+"""What both calls take: a function of a model, on one set of rows or on several."""
+
+import collections
+import contextlib
+import functools
+import sys
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hessavg.optim.curvature import PyTree
+from hessavg.solve.parameters import Parameters
+from hessavg.tracing import Trace, TracedConstantError, changed_flags, joined, trace_of
+
+Kept = TypeVar("Kept")
+
+_MOST_KEPT = 16  # functions, with their compiled code
+_kept: collections.OrderedDict[Any, tuple[Any, Any]] = collections.OrderedDict()
+
+
+class Term(NamedTuple):
+    """One set of rows. `function(w, data)` is the user's, at the vector `w`; `rows` may be 0."""
+
+    function: Callable[[jax.Array, PyTree], Any]
+    data: PyTree
+    rows: int
+
+
+@jax.tree_util.register_pytree_node_class
+class Columns:
+    """The numeric columns of a pandas frame, which are asked for as the frame's are."""
+
+    def __init__(self, arrays: dict[Any, Any]) -> None:
+        self._arrays = arrays
+
+    def __getitem__(self, name: Any) -> Any:
+        if isinstance(name, list):
+            return jnp.stack([self[own] for own in name], axis=-1)
+        if name not in self._arrays:
+            raise KeyError(f"data has no numeric column {name!r}, but has {list(self._arrays)}")
+        return self._arrays[name]
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in vars(self).get("_arrays", ()):
+            raise AttributeError(f"data has no numeric column {name!r}")
+        return self._arrays[name]
+
+    def __len__(self) -> int:
+        return len(next(iter(self._arrays.values())))
+
+    def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        return list(self._arrays.values()), tuple(self._arrays)
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[Any, ...], arrays: list[Any]) -> "Columns":
+        return cls(dict(zip(names, arrays, strict=True)))
+
+
+def read_inputs(
+    name: str, function: Any, params: PyTree, data: PyTree
+) -> tuple[Parameters, list[Term]]:
+    """`name` is what the call's first argument is called."""
+    given = [*jax.tree.leaves((params, data)), jax.device_put(0)]
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in given):
+        raise traced_call()
+    parameters = Parameters(params)
+    if not isinstance(function, Mapping):
+        return parameters, [_term(name, function, parameters, data, "data")]
+    data = dict.fromkeys(function) if data is None else data
+    if not (isinstance(data, Mapping) and data.keys() == function.keys() and function):
+        found = list(data) if isinstance(data, Mapping) else type(data).__name__
+        raise ValueError(
+            f"{name} is a dictionary with the keys {list(function)}, so data must be one with the "
+            f"same keys; got {found}. Give None for a function that takes no rows."
+        )
+    return parameters, [
+        _term(f"{name}[{key!r}]", own, parameters, data[key], f"data[{key!r}]")
+        for key, own in function.items()
+    ]
+
+
+def traced_call() -> ValueError:
+    return ValueError(
+        "minimize and least_squares cannot be called under jax.jit, vmap or grad, as they decide "
+        "in Python when to stop. Call them outside, for many fits in a loop: they compile only "
+        "once. Within compiled code, use the Optax optimizer hessavg.lan."
+    )
+
+
+def trace_terms(
+    functions: list[Callable[..., jax.Array]], parameters: Parameters, terms: list[Term]
+) -> Trace:
+    """Of one function `(w, data)` for each term, and of its gradient if that has its own rules."""
+    w, traces = parameters.start.astype(parameters.dtype), []
+    for function, term in zip(functions, terms, strict=True):
+        try:
+            traces.append(trace_of(function, w, term.data))
+        except TracedConstantError:
+            raise traced_call() from None
+        if traces[-1].has_rules:
+            with contextlib.suppress(ValueError):  # it has only forward derivatives
+                traces.append(trace_of(jax.grad(_summed(function)), w, term.data))
+    return joined(traces)
+
+
+def kept_for(trace: Trace, kind: Callable[[], Kept]) -> Kept:
+    """An object of this `kind`, for the compiled code of all functions with this trace.
+
+    `jax.jit` goes by a function's identity, and so would miss a new value in its closure. Compiled
+    code calls the very callbacks that it was made with, so those count by their identity.
+    """
+    key = kind, trace.digest, tuple(map(id, trace.callbacks)), repr(changed_flags())
+    _kept[key] = _kept.pop(key, None) or (trace.callbacks, kind())
+    while len(_kept) > _MOST_KEPT:
+        _kept.popitem(last=False)
+    return _kept[key][1]
+
+
+def _summed(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    return lambda *arguments: function(*arguments).sum()
+
+
+def _term(name: str, function: Any, parameters: Parameters, data: PyTree, data_name: str) -> Term:
+    if not callable(function):
+        raise ValueError(f"{name} must be a function of the parameters and of rows of the data.")
+
+    def at_vector(w: jax.Array, rows: PyTree) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(parameters.traced(w), *([] if rows is None else [rows]))
+
+    if data is None:
+        return Term(at_vector, None, 0)
+    as_arrays = functools.partial(jax.tree.map, lambda x: _array(x, data_name))
+    if any(map(_is_frame, jax.tree.leaves(data))):
+        try:  # a function may be written for the frame's matrix, or for its columns
+            jax.eval_shape(at_vector, parameters.start.astype(parameters.dtype), as_arrays(data))
+        except Exception:
+            data = jax.tree.map(lambda x: _columns(x) if _is_frame(x) else x, data)
+    data = as_arrays(data)
+    lengths = {x.shape[0] if x.ndim else 0 for x in jax.tree.leaves(data)}
+    if len(lengths) != 1 or 0 in lengths:
+        raise ValueError(
+            f"The arrays of {data_name} have {sorted(lengths)} rows. Each needs the same number on "
+            f"its first axis, of at least one. Let {name} close over anything that has no rows. "
+            f"For several sets of rows, make {name} and data dictionaries with the same keys."
+        )
+    return Term(at_vector, data, lengths.pop())
+
+
+def _is_frame(x: Any) -> bool:
+    return "pandas" in sys.modules and isinstance(x, sys.modules["pandas"].DataFrame)
+
+
+def _columns(frame: Any) -> Columns:
+    def numbers(column: Any) -> np.ndarray:
+        has_gaps = column.hasnans and column.dtype.kind != "c"
+        return column.to_numpy(float, na_value=np.nan) if has_gaps else np.asarray(column)
+
+    return Columns({name: numbers(x) for name, x in frame.items() if x.dtype.kind in "biufc"})
+
+
+def _array(x: Any, name: str) -> jax.Array:
+    try:
+        return x if isinstance(x, jax.Array) else jax.device_put(np.asarray(x))
+    except TypeError as error:
+        raise ValueError(f"{name} must be a pytree of numeric arrays: {error}") from error

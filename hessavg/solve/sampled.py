@@ -1,0 +1,196 @@
+"""Sampled Gauss–Newton steps, as `least_squares` and the harness take them."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hessavg.errors import InputError
+from hessavg.optim import gauss_newton
+from hessavg.optim.gauss_newton import FEW_PARAMETERS, Damping, GaussNewton, Matrix
+from hessavg.sampling import residuals as sampling
+from hessavg.sampling.cost import GRADIENTS_PER_PRODUCT
+from hessavg.solve.residuals import ResidualSet, Rows
+from hessavg.solve.sizes import reach_of
+
+MOST_ENTRIES = 2**28  # of a Jacobian: 2 GiB, of which a step holds up to three
+
+_OTHER_SETS = 4  # the largest set has this many times the rows of each other one in a batch
+_NOISE_GROWTH = 16
+
+
+class State(NamedTuple):
+    """`size` is the rows of the largest set in a batch, and `previous` the point before `w`."""
+
+    w: np.ndarray
+    previous: np.ndarray
+    damping: Damping
+    size: int
+    losses: np.ndarray  # estimated at the latest steps of this size
+
+
+class Part(NamedTuple):
+    """Some rows of a set, and the factor on each one's residuals."""
+
+    residuals: ResidualSet
+    rows: Rows
+    factors: np.ndarray
+
+    @classmethod
+    def whole(cls, residuals: ResidualSet) -> "Part":
+        return cls(residuals, None, np.full(residuals.rows, residuals.rows**-0.5))
+
+    @property
+    def size(self) -> int:
+        return self.residuals.size * len(self.factors) // self.residuals.rows
+
+    def weighted(self, values: np.ndarray) -> np.ndarray:
+        return (values * self.factors[: len(values), None]).ravel()
+
+
+@dataclasses.dataclass
+class Batch:
+    """`pay` is told of each evaluation beforehand, in rows. One derivative of a row counts as one."""
+
+    parts: Sequence[Part]
+    pay: Callable[[int], None]
+    _latest: tuple[np.ndarray, np.ndarray, Matrix] | None = None
+
+    @property
+    def size(self) -> int:
+        return sum(part.size for part in self.parts)
+
+    @property
+    def rows(self) -> int:
+        return sum(len(part.factors) for part in self.parts)
+
+    def residuals(self, w: np.ndarray) -> np.ndarray:
+        self.pay(self.rows)
+        return np.concatenate([p.weighted(p.residuals.values(w, p.rows)) for p in self.parts])
+
+    def second_derivative(self, w: np.ndarray, v: np.ndarray) -> np.ndarray:
+        self.pay(GRADIENTS_PER_PRODUCT * self.rows)
+        parts = (p.weighted(p.residuals.second_derivative(w, v, p.rows)) for p in self.parts)
+        return np.concatenate(list(parts))
+
+    def linearize(self, w: np.ndarray) -> tuple[np.ndarray, Matrix]:
+        if self._latest is None or not np.array_equal(self._latest[0], w):
+            self.pay(sum(len(part.factors) * part.residuals.passes for part in self.parts))
+            self._latest = None  # frees its memory
+            pieces = (x for p in self.parts for x in p.residuals.linearized(w, p.rows, p.factors))
+            self._latest = w, *_stacked(pieces, (self.size, len(w)))
+        return self._latest[1:]
+
+
+class Sampler:
+    """Takes steps on the sum of the `sets`' losses.
+
+    Attributes:
+        all_rows: The batch of all rows, on which the method is Levenberg and Marquardt's.
+        largest: The size beyond which a batch does not grow.
+    """
+
+    def __init__(
+        self,
+        settings: GaussNewton,
+        sets: Sequence[ResidualSet],
+        start: np.ndarray,
+        seed: int,
+        pay: Callable[[int], None],
+    ) -> None:
+        self._settings, self._sets, self._seed, self._pay = settings, sets, seed, pay
+        self._start, self._dtype = start.astype(float), start.dtype
+        self.all_rows = Batch(list(map(Part.whole, sets)), pay)
+        self._most_rows = max((own.rows for own in sets if own.splits), default=1)
+        self.largest = min(settings.max_batch_size or self._most_rows, self._most_rows)
+        while self._entries(self.largest) > MOST_ENTRIES and self.largest > 1:
+            self.largest = 2 ** (self.largest - 1).bit_length() // 2
+        if self._entries(self.largest) > MOST_ENTRIES:
+            raise InputError(
+                f"The Jacobian would have {self._entries(1):,} entries, and the limit is "
+                f"{MOST_ENTRIES:,}. Rows can be sampled only if each one's residuals depend on that "
+                "row alone. Write them so, or use a method that needs only the loss, such as Lan."
+            )
+
+    def first_state(self, size: int) -> State:
+        w, damping = self._start, Damping.first(len(self._start))
+        return State(w, w, damping, min(size, self.largest), sampling.no_losses())
+
+    def takes_all_rows(self, state: State) -> bool:
+        return state.size >= self._most_rows
+
+    def advance(
+        self, state: State, number: int, least_gain: float
+    ) -> tuple[State, gauss_newton.Step]:
+        """The `number`-th step. In the `Step`, `before` is an estimate of the loss on all rows."""
+        # RandomState, because NumPy promises that its streams never change.
+        batch, estimate = self._choose(state, np.random.RandomState([self._seed, number]))
+        if estimate is not None and not math.isfinite(
+            estimate
+        ):  # on rows that the last step lacked
+            damping = state.damping._replace(strength=16 * state.damping.strength)
+            undone = gauss_newton.Step(state.previous, damping, math.inf, math.inf)
+            return state._replace(w=state.previous, damping=damping), undone
+
+        reach = reach_of(state.w, self._start) if len(state.w) <= FEW_PARAMETERS else math.inf
+        step = gauss_newton.step(self._settings, batch, state.w, state.damping, least_gain, reach)
+        w = step.w.astype(self._dtype).astype(float)
+        loss = step.before if estimate is None else estimate
+        losses, size = sampling.with_loss(state.losses, loss), state.size
+
+        if sampling.gains_only_noise(step.before, step.after, batch.size, len(w)):
+            size *= _NOISE_GROWTH
+        elif sampling.recent_fall(losses) > 1 / 2 or step.after == step.before:
+            size *= 2
+        if (size := min(size, self.largest)) > state.size:
+            losses = sampling.no_losses()
+        return State(w, state.w, step.damping, size, losses), step._replace(w=w, before=loss)
+
+    def _choose(self, state: State, random: np.random.RandomState) -> tuple[Batch, float | None]:
+        """The batch; and unless it is all rows, the loss as the candidates show it."""
+        if self.takes_all_rows(state):
+            return self.all_rows, None
+        parts, estimate = [], 0.0
+        for own in self._sets:
+            count = self._count(own, state.size)
+            wanted = self._settings.candidates * count
+            candidates = None if wanted >= own.rows else random.randint(own.rows, size=wanted)
+            self._pay(min(wanted, own.rows))
+            squares = np.sum(own.values(state.w, candidates) ** 2, axis=1)
+            estimate += squares.sum() / min(wanted, own.rows)
+            if count == own.rows:
+                parts.append(Part.whole(own))
+                continue
+            is_even = not (self._settings.by_residuals and math.isfinite(estimate))
+            drawn, factors = sampling.draw(
+                random, np.ones_like(squares) if is_even else squares, count
+            )
+            parts.append(Part(own, drawn if candidates is None else candidates[drawn], factors))
+        return Batch(parts, self._pay), float(estimate)
+
+    def _count(self, own: ResidualSet, size: int) -> int:
+        """The rows of a set in a batch of this `size`."""
+        if not own.splits or size >= self._most_rows:
+            return own.rows
+        return min(own.rows, size if own.rows == self._most_rows else -(-size // _OTHER_SETS))
+
+    def _entries(self, size: int) -> int:
+        residuals = sum(own.size * self._count(own, size) // own.rows for own in self._sets)
+        return residuals * len(self._start)
+
+
+def _stacked(pieces: Any, shape: tuple[int, int]) -> tuple[np.ndarray, Matrix]:
+    first = next(pieces)
+    if isinstance(first[1], jax.Array):
+        residuals, jacobians = zip(first, *pieces, strict=True)
+        return np.concatenate(residuals, dtype=float), jnp.concatenate(jacobians)
+    residuals, jacobian, end = np.empty(shape[0]), np.empty(shape), 0
+    for r, rows in itertools.chain([first], pieces):  # one at a time, for the memory's sake
+        place = slice(end, end := end + len(r))
+        residuals[place], jacobian[place] = r, rows
+    return residuals, jacobian

@@ -1,0 +1,108 @@
+"""The tests by which a point counts as a minimum, each with its reason."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from hessavg.solve.quadratic import MOST_DENSE, Quadratic
+
+# From a point: the loss, which is infinite where it cannot be had, and its gradient.
+Evaluate = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+_NOISE_SAMPLES = 3
+_MARGIN = 4  # on the largest of so few samples
+
+
+class Point(NamedTuple):
+    """Where a descent stands, and where it began."""
+
+    w: np.ndarray
+    value: float
+    start: np.ndarray
+    first_value: float
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """Of each parameter. One that ends near zero counts by how far it has come."""
+        return np.abs(self.w) + np.abs(self.w - self.start)
+
+
+def allowance(point: Point, tolerance: float) -> float:
+    """The decrease that may be left. A constant in the loss must not raise it: hence the gain."""
+    return tolerance * min(abs(point.value), point.first_value - point.value)
+
+
+def has_little_left(point: Point, model: Quadratic, tolerance: float) -> bool:
+    """Newton's step promises no more than the tolerance's share of the loss."""
+    return model.remaining <= allowance(point, tolerance)
+
+
+def has_settled(point: Point, model: Quadratic, tolerance: float) -> bool:
+    """Newton's step moves no parameter by the tolerance's share of its size.
+
+    Where the minimum is zero, all of the loss is always left. Each parameter counts by itself, as
+    one with a huge curvature would hide the others in any sum.
+    """
+    return bool((np.abs(model.newton_step) <= tolerance * point.sizes).all())
+
+
+def noise_of(point: Point, model: Quadratic, evaluate: Evaluate, eps: float) -> float:
+    """The least decrease that can be told from the error in computing the loss.
+
+    Over a step of `√eps` of each parameter, the trapezoid rule on the gradients is all but exact.
+    What the loss differs from it is rounding, or the tolerance of a solver within the loss.
+    """
+    random, errors = np.random.default_rng(0), [eps * abs(point.value)]
+    for _ in range(_NOISE_SAMPLES):
+        beside = point.w * (1 + eps**0.5 * random.uniform(-1, 1, len(point.w)))
+        value, gradient = evaluate(beside)
+        error = abs(value - point.value - (model.gradient + gradient) @ (beside - point.w) / 2)
+        errors.append(error if np.isfinite(error) else 0.0)
+    last_bits = float(model.curvatures @ (eps * point.w) ** 2)  # no parameter can be set finer
+    return _MARGIN * (max(errors) + last_bits)
+
+
+def doubtful_ways(point: Point, model: Quadratic) -> Iterator[np.ndarray]:
+    """Steps to try, in the directions of which the model's promise says nothing.
+
+    A flat direction may hide a slope below the model's resolution, or a descent of higher order.
+    """
+    random, flat = np.random.default_rng(0), model.flat_ways
+    if model.is_saddle:
+        yield from ways_from_saddle(point, model.values[0], model.ways[0])
+    anywhere = random.standard_normal(len(flat)) @ flat
+    if len(flat) == 0:  # a model of a few directions misses the parameters without curvature
+        anywhere = random.standard_normal(len(point.w)) * (model.curvatures == 0)
+    sizes = np.where(point.sizes > 0, point.sizes, 1)
+    for way in (-(flat @ model.gradient) @ flat, anywhere, -anywhere):
+        if way.any():
+            yield way / np.abs(way / sizes).max()
+
+
+def ways_from_saddle(point: Point, curvature: float, way: np.ndarray) -> list[np.ndarray]:
+    """Both ways, as far as the negative `curvature` would take the loss down by its own size."""
+    size = max(abs(point.value), point.first_value - point.value) or 1.0
+    return [sign * (2 * size / -curvature) ** 0.5 * way for sign in (1, -1)]
+
+
+def is_on_plateau(point: Point, model: Quadratic, evaluate: Evaluate, eps: float) -> bool:
+    """A parameter has run to where the loss ignores it, as the rate in `exp(−rate · t)` can.
+
+    The Hessian names the suspects, and going on as far again confirms one. In a network, some unit
+    always saturates, so with many parameters only a loss without any curvature counts.
+    """
+    if not model.curvatures.any():
+        return point.value != 0 or _ignores(point, point.w - point.start, evaluate, eps)
+    if len(point.w) > MOST_DENSE:
+        return False
+    moved = point.w - point.start
+    is_flat = model.curvatures * point.sizes**2 <= 2 * eps * abs(point.value)
+    suspects = np.flatnonzero(is_flat & (np.abs(moved) > np.abs(point.start) / 10))
+    ways = (np.where(np.arange(len(moved)) == suspect, moved, 0) for suspect in suspects)
+    return any(_ignores(point, way, evaluate, eps) for way in ways)
+
+
+def _ignores(point: Point, way: np.ndarray, evaluate: Evaluate, eps: float) -> bool:
+    rise = evaluate(point.w + way)[0] - point.value
+    return bool(way.any()) and rise <= eps**0.5 * abs(point.value)
