@@ -19,13 +19,13 @@ from hessavg.optim import checks
 Matrix = Any
 Solver = Callable[[np.ndarray], np.ndarray]
 
-FEW_PARAMETERS = 100  # which are taken to have units of their own, as a network's weights do not
-
 _FIRST_DAMPING = 0.1  # of the mean of the scaled diagonal
 _DAMPING_AFTER = {1.0: 1 / 3, 0.5: 1.2, 0.25: 2.0}  # a step of each length
-_DAMPING_AFTER_NONE = 4.0
+_DAMPING_AFTER_NONE, _DAMPING_AFTER_LINEAR = 4.0, 1 / 30
+_NEARLY_LINEAR = 0.1  # the second derivative along a step, as a share of the first
 _MOST_SOLVES = 40
-_MOST_FOR_SVD = 2**24  # residuals × parameters²
+_MOST_FOR_SVD, _MOST_SVD_WORK = 100, 2**24  # parameters, and residuals × parameters²
+_UNDAMPED = 1e-8  # of the damping
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,12 +75,16 @@ class Damping(NamedTuple):
 
 
 class Step(NamedTuple):
-    """From the batch's loss `before` to `after`, which is no lower if no step was found."""
+    """From the batch's loss `before` to `after`, which is no lower if no step was found.
+
+    `attainable` computes the decrease that a step without damping promises.
+    """
 
     w: np.ndarray
     damping: Damping
     before: float
     after: float
+    attainable: Callable[[], float] | None = None
 
 
 def step(
@@ -89,48 +93,96 @@ def step(
     w: np.ndarray,
     damping: Damping,
     least_gain: float,
-    reach: np.ndarray | float = np.inf,
+    sizes: np.ndarray | None = None,
 ) -> Step:
     """It gives up where a step promises no more than the share `least_gain` of the loss.
 
-    No parameter moves by more than its `reach`.
+    A few parameters may have units of their own. They are scaled by their `sizes`, where those are
+    not zero. A network's weights are scaled by the
+    averaged diagonal.
     """
     r, jacobian = batch.linearize(w)
     value, diagonal = float(r @ r), np.asarray(_xp(jacobian).einsum("ij,ij->j", jacobian, jacobian))
-    if not (np.isfinite(value + diagonal.sum()) and diagonal.any()):
+    if not (np.isfinite(value + diagonal.sum()) and value > 0 and diagonal.any()):
         return Step(w, damping, value, value)
-    damping, scales = _scaled(damping, diagonal, settings.b2)
-    solver_for, strength = damped_solvers(jacobian, scales), damping.strength
+    if sizes is None:
+        kept, scales = _by_diagonal(damping, diagonal, settings.b2)
+    else:
+        kept, scales = _by_sizes(damping, diagonal, sizes, value)
+    strength = damping.strength or _FIRST_DAMPING * float(np.mean(diagonal * scales**2))
+    damping, solver_for = (
+        Damping(strength, kept, damping.samples + 1),
+        damped_solvers(jacobian, scales),
+    )
+
+    def attainable() -> float:
+        return -float(r @ np.asarray(jacobian @ solver_for(_UNDAMPED * damping.strength)(r)))
 
     for _ in range(_MOST_SOLVES):
         solve = solver_for(strength)
         v = solve(r)
-        promised = -2 * float(r @ np.asarray(jacobian @ v))  # by the slope
+        change = np.asarray(jacobian @ v)
+        promised = -2 * float(r @ change)  # by the slope; NaN after a factorization that failed
         if 0 <= promised <= least_gain * value:
             break
-        if promised > 0 and (np.abs(v) <= reach).all():
-            bend = solve(batch.second_derivative(w, v)) if settings.bends else 0 * v
-            bend = bend if (np.abs(v + bend / 2) <= reach).all() else 0 * v  # or if it is NaN
+        if promised > 0 and (bent := _bend(settings, batch, w, v, change, solve, sizes)):
+            bend, is_linear = bent
             length, reached = _search(batch, w, v, bend, value, promised)
             if reached < value:
-                damping = damping._replace(strength=strength * _DAMPING_AFTER[length])
-                return Step(_path(w, v, bend, length), damping, value, reached)
+                factor = (
+                    _DAMPING_AFTER_LINEAR if is_linear and length == 1 else _DAMPING_AFTER[length]
+                )
+                after = damping._replace(strength=factor * strength)
+                return Step(_path(w, v, bend, length), after, value, reached, attainable)
         strength *= _DAMPING_AFTER_NONE
-    return Step(w, damping, value, value)
+    return Step(w, damping, value, value, attainable)
 
 
-def _scaled(damping: Damping, diagonal: np.ndarray, b2: float) -> tuple[Damping, np.ndarray]:
-    """Takes in a new diagonal, and gives the scale of each parameter."""
-    samples = damping.samples + 1
-    if len(diagonal) <= FEW_PARAMETERS:  # Moré's rule, with which no step depends on their units
-        diagonal = np.maximum(damping.diagonal, diagonal)
-        scales = 1 / np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max()))
-    else:
-        weight = (1 - b2) / (1 - b2**samples)
-        diagonal = (1 - weight) * damping.diagonal + weight * diagonal
-        scales = (diagonal / diagonal.mean() + 1e-8) ** -0.25
-    strength = damping.strength or _FIRST_DAMPING * float(np.mean(diagonal * scales**2))
-    return Damping(strength, diagonal, samples), scales
+def _bend(
+    settings: GaussNewton,
+    batch: Batch,
+    w: np.ndarray,
+    v: np.ndarray,
+    change: np.ndarray,
+    solve: Solver,
+    sizes: np.ndarray | None,
+) -> tuple[np.ndarray, bool] | None:
+    """The bend of the step `v`, and whether a model with `sizes` is nearly linear along it.
+
+    None refuses a step that moves a parameter by more than its size, where the model is not.
+    """
+    second = batch.second_derivative(w, v) if settings.bends else np.full(len(change), np.nan)
+    bend = solve(second) if np.isfinite(second).all() else 0 * v
+    if sizes is None:
+        return bend, False
+    if np.linalg.norm(second) <= _NEARLY_LINEAR * np.linalg.norm(change):
+        return bend, True
+    reach = np.where(sizes > 0, sizes, np.inf)
+    if (np.abs(v) > reach).any():
+        return None
+    return (bend if (np.abs(v + bend / 2) <= reach).all() else 0 * v), False
+
+
+def _by_diagonal(
+    damping: Damping, diagonal: np.ndarray, b2: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The diagonal, averaged as Dan's is, and each parameter's scale."""
+    weight = (1 - b2) / (1 - b2 ** (damping.samples + 1))
+    mean = (1 - weight) * damping.diagonal + weight * diagonal
+    return mean, (mean / mean.mean() + 1e-8) ** -0.25
+
+
+def _by_sizes(
+    damping: Damping, diagonal: np.ndarray, sizes: np.ndarray, value: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The largest diagonal so far, and each parameter's scale.
+
+    Damping then limits relative changes, so no parameter runs off because the model hardly depends
+    on it. For an unknown size stands the change that would double the loss, as in Moré's rule.
+    """
+    largest = np.maximum(damping.diagonal, diagonal)
+    doubling = np.sqrt(value / np.where(largest > 0, largest, np.inf))
+    return largest, np.where(sizes > 0, sizes, doubling)
 
 
 def damped_solvers(jacobian: Matrix, scales: np.ndarray) -> Callable[[float], Solver]:
@@ -157,7 +209,7 @@ def damped_solvers(jacobian: Matrix, scales: np.ndarray) -> Callable[[float], So
 
 
 def is_small(residuals: int, parameters: int) -> bool:
-    return parameters <= FEW_PARAMETERS and residuals * parameters**2 <= _MOST_FOR_SVD
+    return parameters <= _MOST_FOR_SVD and residuals * parameters**2 <= _MOST_SVD_WORK
 
 
 def _cholesky_solver(square: Matrix, shift: float) -> Callable[[Matrix], Matrix]:

@@ -4,6 +4,8 @@ For drawing points by their residuals, see Nabian et al. (arXiv:2104.12325) and 
 (arXiv:2207.10289).
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 WINDOW = 20  # steps
@@ -46,12 +48,14 @@ def recent_fall(losses: np.ndarray) -> float:
     return float(np.exp(latest - earlier))
 
 
-def gains_only_noise(before: float, after: float, residuals: int, parameters: int) -> bool:
-    """Whether a step did no more than fit its batch's noise.
+def has_only_noise_left(
+    attainable: Callable[[], float], loss: float, residuals: int, parameters: int
+) -> bool:
+    """Whether the decrease that is `attainable` on a batch would do no more than fit its noise.
 
     At the minimum of noisy data, a step still takes the share `parameters / residuals` off the
     batch's loss. This is a norm test in the metric of the Gauss–Newton matrix. It can tell only
     where that share is small.
     """
     share = parameters / residuals
-    return share <= 1 / 32 and before - after <= 3 * share * before
+    return share <= 1 / 32 and attainable() <= 3 * share * loss

@@ -61,8 +61,8 @@ class Descent(abc.ABC):
         """From `w`, without what the method has learned."""
 
     @abc.abstractmethod
-    def _hidden_saddle(self, model: Quadratic) -> list[np.ndarray]:
-        """Steps along a negative curvature that the model cannot show."""
+    def _saddle_ways(self, model: Quadratic) -> list[np.ndarray]:
+        """Steps along a negative curvature, if there is any."""
 
     def _check(self, is_stuck: bool) -> Ending:
         self.model = model = self._measure()
@@ -77,10 +77,14 @@ class Descent(abc.ABC):
             ending = Ending.TOLERANCE
         elif self._finds_more(model, noise(), is_stuck):
             return Ending.RUNNING
+        elif model.remaining <= noise():
+            ending = Ending.ROUNDING
+        elif stopping.has_wrong_gradient(point, model, self._evaluate, self._eps):
+            return Ending.STALL
         else:
-            ending = Ending.ROUNDING if model.remaining <= noise() else Ending.STALL
+            ending = Ending.STALL
 
-        if ways := [*stopping.doubtful_ways(point, model), *self._hidden_saddle(model)]:
+        if ways := [*self._saddle_ways(model), *stopping.flat_ways(point, model)]:
             least_gain = max(stopping.allowance(point, tolerance), noise())
             if self._moves_along(ways, _LENGTHS, least_gain, model):
                 return Ending.RUNNING
@@ -139,7 +143,20 @@ class Descent(abc.ABC):
         ahead, behind = (self._evaluate(self.w + sign * length * v)[1] for sign in (1, -1))
         return (ahead - behind) / (2 * length)
 
-    def _lanczos_saddle(self, product: quadratic.Product, model: Quadratic) -> list[np.ndarray]:
-        curvature, way = quadratic.most_negative(product, model.units)
-        is_negative = curvature < -(self._eps**0.5) * np.abs(model.values).max()
-        return stopping.ways_from_saddle(self._point, curvature, way) if is_negative else []
+    def _ways_from_saddle(
+        self, product: quadratic.Product, model: Quadratic, is_complete: bool
+    ) -> list[np.ndarray]:
+        """`is_complete` says that the model has the whole Hessian.
+
+        Balanced units show a negative curvature best. But they magnify a parameter that has almost
+        none, until a step leaves the model's range. So the parameters' sizes are tried as well.
+        """
+        if is_complete:
+            found = (model.values[0], model.ways[0]) if model.is_saddle else None
+        else:
+            found = quadratic.most_negative(product, model.units, self._eps)
+        if found is None:
+            return []
+        point = self._point
+        plain = quadratic.most_negative(product, np.where(point.sizes, point.sizes, 1), self._eps)
+        return [way for own in (plain, found) if own for way in stopping.both_ways(point, *own)]

@@ -9,13 +9,12 @@ import jax
 import numpy as np
 
 from hessavg.optim.curvature import PyTree
-from hessavg.optim.gauss_newton import FEW_PARAMETERS, GaussNewton
+from hessavg.optim.gauss_newton import GaussNewton
 from hessavg.solve.driver import Callback, Driver
 from hessavg.solve.inputs import read_inputs
+from hessavg.solve.quadratic import MOST_DENSE
 from hessavg.solve.result import Result
 from hessavg.solve.squares import Squares, SquaresDescent
-
-_CAUTION = 1e4  # on the first damping of a second descent
 
 
 def least_squares(
@@ -89,8 +88,8 @@ def fit(
 
         def descents() -> Iterator[SquaresDescent]:
             yield SquaresDescent(squares, tolerance, driver.progress)
-            if len(parameters.start) <= FEW_PARAMETERS and squares.sampler.largest == 1:
-                yield SquaresDescent(squares, tolerance, driver.progress, _CAUTION)
+            if len(parameters.start) <= MOST_DENSE and squares.sampler.largest == 1:
+                yield SquaresDescent(squares, tolerance, driver.progress, trusts_sizes=False)
 
         result = driver.run(value, math.isfinite(value), descents())
     best = driver.best

@@ -114,9 +114,9 @@ class LineSearchDescent(Descent):
             return quadratic.from_products(self._difference, self._gradient, self._eps)
         return model
 
-    def _hidden_saddle(self, model: Quadratic) -> list[np.ndarray]:
+    def _saddle_ways(self, model: Quadratic) -> list[np.ndarray]:
         is_complete = len(model.values) == len(self.w)
-        return [] if is_complete else self._lanczos_saddle(self._product, model)
+        return self._ways_from_saddle(self._product, model, is_complete)
 
     def _product(self, v: np.ndarray) -> np.ndarray:
         if self._method.by_differences:

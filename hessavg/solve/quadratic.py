@@ -113,25 +113,27 @@ def from_jacobian(
     return Quadratic(gradient, units, curvatures, values, units * vectors, resolution)
 
 
-def most_negative(product: Product, units: np.ndarray) -> tuple[float, np.ndarray]:
-    """The least curvature that Lanczos's method finds from a random start, and its direction.
+def most_negative(
+    product: Product, units: np.ndarray, eps: float
+) -> tuple[float, np.ndarray] | None:
+    """Any negative curvature that Lanczos's method finds from a random start, and its direction.
 
     From the gradient it would never leave a subspace that a symmetry of the start has singled out.
     """
     first = np.random.default_rng(1).standard_normal(len(units))
     steps = min(_RANDOM_STEPS[-1], len(units))
-    least, way, previous = 0.0, first, np.inf
+    least, largest, way, previous = 0.0, 0.0, first, np.inf
     for basis, projected in _lanczos(lambda v: units * product(units * v), first, steps):
         if not np.isfinite(projected).all():
             break
         values, vectors = np.linalg.eigh((projected + projected.T) / 2)
-        least, way = float(values[0]), vectors[:, 0] @ basis
+        least, largest, way = float(values[0]), float(values[-1]), vectors[:, 0] @ basis
         # Falling at its latest pace for all steps that are left, it would still be positive.
         stays_positive = least > (previous - least) * (steps - len(basis))
-        if len(basis) in _RANDOM_STEPS and (stays_positive or least < -1e-3 * values[-1]):
+        if len(basis) in _RANDOM_STEPS and (stays_positive or least < -1e-3 * largest):
             break
         previous = least
-    return least, units * way
+    return (least, units * way) if least < -(eps**0.5) * abs(largest) else None
 
 
 def _balancing_units(hessian: np.ndarray) -> np.ndarray:

@@ -115,7 +115,7 @@ class ResidualSet:
         return self._in_chunks("values", self._values, rows, w)
 
     def second_derivative(self, w: np.ndarray, v: np.ndarray, rows: Rows) -> np.ndarray:
-        """Along `v`; zero where JAX cannot take it."""
+        """Along `v`; NaN where JAX cannot take it."""
 
         def along(w: jax.Array, v: jax.Array, data: PyTree, rows: jax.Array | None) -> jax.Array:
             def slope(w: jax.Array) -> jax.Array:
@@ -127,7 +127,9 @@ class ResidualSet:
             if self.splits:
                 return self._in_chunks("second", along, rows, w, v)
             return np.asarray(self._call("second", along, w, v, None), float)
-        return np.zeros((1, self.size) if rows is None else (len(rows), self.size // self.rows))
+        return np.full(
+            (1, self.size) if rows is None else (len(rows), self.size // self.rows), np.nan
+        )
 
     def linearized(
         self, w: np.ndarray, rows: Rows, factors: np.ndarray
@@ -176,7 +178,7 @@ class ResidualSet:
         return np.asarray(self._call("all", self._values, w, None), float)
 
     def _pieces(self, rows: Rows) -> Iterator[tuple[slice, np.ndarray]]:
-        """Each chunk's place among `rows`, and its rows. The last repeats some, to keep one shape."""
+        """Each chunk's place among `rows`, and its rows. The last is filled up with repeats."""
         rows = np.arange(self.rows) if rows is None else rows
         for start in range(0, len(rows), self._chunk):
             place = slice(start, start + self._chunk)

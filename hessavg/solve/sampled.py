@@ -12,16 +12,18 @@ import numpy as np
 
 from hessavg.errors import InputError
 from hessavg.optim import gauss_newton
-from hessavg.optim.gauss_newton import FEW_PARAMETERS, Damping, GaussNewton, Matrix
+from hessavg.optim.gauss_newton import Damping, GaussNewton, Matrix
 from hessavg.sampling import residuals as sampling
 from hessavg.sampling.cost import GRADIENTS_PER_PRODUCT
+from hessavg.solve.quadratic import MOST_DENSE
 from hessavg.solve.residuals import ResidualSet, Rows
-from hessavg.solve.sizes import reach_of
+from hessavg.solve.sizes import sizes_of
 
 MOST_ENTRIES = 2**28  # of a Jacobian: 2 GiB, of which a step holds up to three
+AFTER_FAILURE = 16  # on the damping, after a step to where the loss cannot be had
 
 _OTHER_SETS = 4  # the largest set has this many times the rows of each other one in a batch
-_NOISE_GROWTH = 16
+_NOISE_GROWTH, _NOISE_RELIEF = 16, 1e-3  # on the batch and the damping, near a noisy minimum
 
 
 class State(NamedTuple):
@@ -55,7 +57,7 @@ class Part(NamedTuple):
 
 @dataclasses.dataclass
 class Batch:
-    """`pay` is told of each evaluation beforehand, in rows. One derivative of a row counts as one."""
+    """`pay` is told beforehand of the rows to be evaluated or differentiated."""
 
     parts: Sequence[Part]
     pay: Callable[[int], None]
@@ -78,10 +80,14 @@ class Batch:
         parts = (p.weighted(p.residuals.second_derivative(w, v, p.rows)) for p in self.parts)
         return np.concatenate(list(parts))
 
+    def forget(self) -> None:
+        self._latest = None
+
     def linearize(self, w: np.ndarray) -> tuple[np.ndarray, Matrix]:
+        """The latest answer is kept, since a check asks for it again."""
         if self._latest is None or not np.array_equal(self._latest[0], w):
             self.pay(sum(len(part.factors) * part.residuals.passes for part in self.parts))
-            self._latest = None  # frees its memory
+            self.forget()  # frees its memory
             pieces = (x for p in self.parts for x in p.residuals.linearized(w, p.rows, p.factors))
             self._latest = w, *_stacked(pieces, (self.size, len(w)))
         return self._latest[1:]
@@ -113,8 +119,8 @@ class Sampler:
         if self._entries(self.largest) > MOST_ENTRIES:
             raise InputError(
                 f"The Jacobian would have {self._entries(1):,} entries, and the limit is "
-                f"{MOST_ENTRIES:,}. Rows can be sampled only if each one's residuals depend on that "
-                "row alone. Write them so, or use a method that needs only the loss, such as Lan."
+                f"{MOST_ENTRIES:,}. Rows can be sampled only if each one's residuals depend on "
+                "that row alone. Write them so, or use a method that needs only the loss, like Lan."
             )
 
     def first_state(self, size: int) -> State:
@@ -125,36 +131,43 @@ class Sampler:
         return state.size >= self._most_rows
 
     def advance(
-        self, state: State, number: int, least_gain: float
+        self, state: State, number: int, least_gain: float, trusts_sizes: bool = True
     ) -> tuple[State, gauss_newton.Step]:
-        """The `number`-th step. In the `Step`, `before` is an estimate of the loss on all rows."""
-        # RandomState, because NumPy promises that its streams never change.
-        batch, estimate = self._choose(state, np.random.RandomState([self._seed, number]))
+        """The `number`-th step. In the `Step`, `before` estimates the loss on all rows."""
+        batch, estimate = self._choose(state, number)
         if estimate is not None and not math.isfinite(
             estimate
         ):  # on rows that the last step lacked
-            damping = state.damping._replace(strength=16 * state.damping.strength)
-            undone = gauss_newton.Step(state.previous, damping, math.inf, math.inf)
-            return state._replace(w=state.previous, damping=damping), undone
+            state = with_damping(state._replace(w=state.previous), AFTER_FAILURE)
+            return state, gauss_newton.Step(state.w, state.damping, math.inf, math.inf)
 
-        reach = reach_of(state.w, self._start) if len(state.w) <= FEW_PARAMETERS else math.inf
-        step = gauss_newton.step(self._settings, batch, state.w, state.damping, least_gain, reach)
+        sizes = None
+        if len(state.w) <= MOST_DENSE:
+            sizes = sizes_of(state.w, self._start) if trusts_sizes else np.zeros(len(state.w))
+        step = gauss_newton.step(self._settings, batch, state.w, state.damping, least_gain, sizes)
         w = step.w.astype(self._dtype).astype(float)
         loss = step.before if estimate is None else estimate
-        losses, size = sampling.with_loss(state.losses, loss), state.size
+        state = State(w, state.w, step.damping, state.size, sampling.with_loss(state.losses, loss))
+        return self._grown(state, step, batch), step._replace(w=w, before=loss, attainable=None)
 
-        if sampling.gains_only_noise(step.before, step.after, batch.size, len(w)):
-            size *= _NOISE_GROWTH
-        elif sampling.recent_fall(losses) > 1 / 2 or step.after == step.before:
-            size *= 2
-        if (size := min(size, self.largest)) > state.size:
-            losses = sampling.no_losses()
-        return State(w, state.w, step.damping, size, losses), step._replace(w=w, before=loss)
+    def _grown(self, state: State, step: gauss_newton.Step, batch: Batch) -> State:
+        if state.size == self.largest:
+            return state
+        sizes = batch.size, len(state.w)
+        if step.attainable and sampling.has_only_noise_left(step.attainable, step.before, *sizes):
+            state, factor = with_damping(state, _NOISE_RELIEF), _NOISE_GROWTH
+        elif sampling.recent_fall(state.losses) > 1 / 2 or step.after == step.before:
+            factor = 2
+        else:
+            return state
+        size = min(factor * state.size, self.largest)
+        return state._replace(size=size, losses=sampling.no_losses())
 
-    def _choose(self, state: State, random: np.random.RandomState) -> tuple[Batch, float | None]:
+    def _choose(self, state: State, number: int) -> tuple[Batch, float | None]:
         """The batch; and unless it is all rows, the loss as the candidates show it."""
         if self.takes_all_rows(state):
             return self.all_rows, None
+        random = np.random.RandomState([self._seed, number])  # whose streams never change
         parts, estimate = [], 0.0
         for own in self._sets:
             count = self._count(own, state.size)
@@ -182,6 +195,10 @@ class Sampler:
     def _entries(self, size: int) -> int:
         residuals = sum(own.size * self._count(own, size) // own.rows for own in self._sets)
         return residuals * len(self._start)
+
+
+def with_damping(state: State, factor: float) -> State:
+    return state._replace(damping=state.damping._replace(strength=factor * state.damping.strength))
 
 
 def _stacked(pieces: Any, shape: tuple[int, int]) -> tuple[np.ndarray, Matrix]:

@@ -10,14 +10,18 @@ _REACH = 0.5  # of a parameter's size
 _LEAST_SIZE = 0.01  # of its start, for a parameter that has come close to zero
 
 
-def reach_of(w: Any, start: Any) -> Any:
-    """How far one step may move each of a few parameters.
-
-    A longer step can cross a pole, or end where the model ignores a parameter. A start of zero says
-    nothing of a parameter's size.
-    """
+def sizes_of(w: Any, start: Any) -> Any:
+    """Of each parameter; 0 for one that started there, which says nothing of its size."""
     xp = jnp if isinstance(w, jax.Array) else np
-    return xp.where(start == 0, np.inf, _REACH * xp.maximum(abs(w), _LEAST_SIZE * abs(start)))
+    return xp.where(start == 0, 0, xp.maximum(abs(w), _LEAST_SIZE * abs(start)))
+
+
+def reach_of(w: jax.Array, start: jax.Array) -> jax.Array:
+    """How far the first trial of a line search may move each of a few parameters.
+
+    A longer step can cross a pole, or end where the model ignores a parameter.
+    """
+    return jnp.where(start == 0, jnp.inf, _REACH * sizes_of(w, start))
 
 
 def difference_length(w: Any, v: Any, start: Any, eps: Any) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 
 from hessavg.optim import gauss_newton
 from hessavg.optim.curvature import PyTree
-from hessavg.optim.gauss_newton import FEW_PARAMETERS, Damping, GaussNewton
+from hessavg.optim.gauss_newton import Damping, GaussNewton
 from hessavg.sampling import residuals as sampling
 from hessavg.solve import quadratic, stopping
 from hessavg.solve.descent import Descent
@@ -21,7 +21,7 @@ from hessavg.solve.parameters import Parameters
 from hessavg.solve.progress import Ending, Progress
 from hessavg.solve.quadratic import Quadratic
 from hessavg.solve.residuals import ResidualSet, by_row, chunk_for
-from hessavg.solve.sampled import Batch, Sampler
+from hessavg.solve.sampled import AFTER_FAILURE, Batch, Sampler, with_damping
 
 _REPORT_SECONDS = 1.0
 _LAST_EVALUATIONS = 2  # on all rows, to tell which point of a sampled descent is the best
@@ -77,17 +77,17 @@ class Squares:
 
 
 class SquaresDescent(Descent):
-    """While rows are sampled, `value` is an estimate. `caution` multiplies the first damping."""
+    """While rows are sampled, `value` is an estimate."""
 
     name = "gauss_newton"
 
     def __init__(
-        self, squares: Squares, tolerance: float, progress: Progress, caution: float = 0.0
+        self, squares: Squares, tolerance: float, progress: Progress, trusts_sizes: bool = True
     ) -> None:
         super().__init__(squares, tolerance, progress)
         self._squares, self._sampler, self._steps = squares, squares.sampler, 0
         self._state = self._sampler.first_state(squares.first_size)
-        self._state = self._state._replace(damping=self._state.damping._replace(strength=caution))
+        self._advance = functools.partial(self._sampler.advance, trusts_sizes=trusts_sizes)
         self._lowest = self.value, self.w  # by the estimates
         self._is_estimate, self._report_due = False, 0.0
 
@@ -128,7 +128,7 @@ class SquaresDescent(Descent):
     def _take_sampled_step(self) -> None:
         progress = self._progress
         progress.reserve = _LAST_EVALUATIONS
-        self._state, step = self._sampler.advance(self._state, self._steps, 4 * self._eps)
+        self._state, step = self._advance(self._state, self._steps, 4 * self._eps)
         if step.before < self._lowest[0]:
             self._lowest = step.before, self._state.previous
         self.w, self.value, self._is_estimate = step.w, step.before, True
@@ -142,16 +142,15 @@ class SquaresDescent(Descent):
         """None if the function has refused a point."""
         point = self._point
         gained = stopping.allowance(point, self._tolerance) / (point.value or 1)
+        least_gain = max(gained, 4 * self._eps)
         with self._squares.failures.tolerated():
-            least_gain = max(gained, 4 * self._eps)
-            self._state, step = self._sampler.advance(self._state, self._steps, least_gain)
+            self._state, step = self._advance(self._state, self._steps, least_gain)
             if self._is_estimate:
                 self._progress.history[-1] = self._progress.history[-1][0], step.before
             self.w, self.value, self._is_estimate = step.w, step.after, False
             self._steps, self._progress.reserve = self._steps + 1, 0
             return step
-        damping = self._state.damping
-        self._state = self._state._replace(damping=damping._replace(strength=16 * damping.strength))
+        self._state = with_damping(self._state, AFTER_FAILURE)
         return None
 
     def _check(self, is_stuck: bool) -> Ending:
@@ -159,7 +158,7 @@ class SquaresDescent(Descent):
         if self._steps == 1 and not np.isfinite(self._evaluate(self.w)[1]).all():
             return Ending.NOT_FINITE
         ending = super()._check(is_stuck)
-        crawls = not is_stuck and len(self.w) > FEW_PARAMETERS
+        crawls = not is_stuck and len(self.w) > quadratic.MOST_DENSE
         return Ending.NO_GAIN if crawls and ending is Ending.RUNNING else ending
 
     def _measure(self) -> Quadratic | None:
@@ -174,13 +173,13 @@ class SquaresDescent(Descent):
         damping = Damping.first(len(self.w))._replace(strength=self._state.damping.strength)
         self._state = self._state._replace(w=self.w, damping=damping)
 
-    def _hidden_saddle(self, model: Quadratic) -> list[np.ndarray]:
-        """The Gauss–Newton matrix has no negative curvature. Sampled steps leave a saddle anyway."""
+    def _saddle_ways(self, model: Quadratic) -> list[np.ndarray]:
+        """The Gauss–Newton matrix shows none. Sampled steps would have left a saddle."""
         is_exact = self.value <= self._eps * self._progress.history[0][1]
         was_sampled = self._squares.first_size < self._sampler.largest
         if is_exact or (was_sampled and model.is_unique):
             return []
-        return self._lanczos_saddle(self._difference, model)
+        return self._ways_from_saddle(self._difference, model, is_complete=False)
 
 
 def _all_residuals(term: Term, w: jax.Array, data: PyTree) -> jax.Array:

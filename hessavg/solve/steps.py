@@ -56,6 +56,7 @@ class Carry(NamedTuple):
     z: jax.Array
     state: LineSearchState
     steps: jax.Array
+    is_quadratic: jax.Array  # whether the loss was so along the latest step
 
 
 class Log(NamedTuple):
@@ -140,16 +141,20 @@ class Method:
             return stands_still | (before - after <= limits.tolerance * scale)
 
         def step(both: tuple[Carry, Log]) -> tuple[Carry, Log]:
-            (z, old, steps), log = both
+            (z, old, steps, is_quadratic), log = both
             sampled = self._hessian_loss(compiled, data, seed, steps, frame)
             extra: dict[str, Any] = {"value_fn": loss, "hessian_fn": lambda z: sampled(point(z))}
             if len(z) <= MOST_DENSE:
-                extra["reach"] = reach_of(point(z), frame.start) / frame.units
+                reach = reach_of(point(z), frame.start) / frame.units
+                extra["reach"] = jnp.where(is_quadratic, jnp.inf, reach)
             move, new = tx.update(old.grad, old, z, value=old.value, grad=old.grad, **extra)
             has_updated = self.price and new.direction.counters.products > 0
             eec = log.eec[log.steps] + new.num_linesearch_steps + self.price * has_updated
             fits = eec <= limits.eec
-            return Carry(jnp.where(fits, z + move, z), new, steps + 1), Log(
+            after = Carry(
+                jnp.where(fits, z + move, z), new, steps + 1, _is_quadratic(old, new, move)
+            )
+            return after, Log(
                 steps=log.steps + fits,
                 values=log.values.at[log.steps + 1].set(new.value),
                 eec=log.eec.at[log.steps + 1].set(eec),
@@ -193,6 +198,12 @@ class Method:
         return _with_differences(loss, frame.start) if self.by_differences else loss
 
 
+def _is_quadratic(old: LineSearchState, new: LineSearchState, move: jax.Array) -> jax.Array:
+    """Whether the trapezoid rule on the gradients gives the change in the loss."""
+    error = new.value - old.value - jnp.sum((old.grad + new.grad) * move) / 2
+    return jnp.abs(error) < 1e-5 * jnp.sum((new.grad - old.grad) * move)
+
+
 def _transformation(name: str, every: int, key: Any, by_differences: bool) -> Declared:
     chunk = 1 if by_differences else None  # a callback may not allow vmap
     match name:
@@ -210,7 +221,9 @@ def _compiled_start(name: str) -> Callable[..., Carry]:
     def start(value: jax.Array, gradient: jax.Array, seed: jax.Array) -> Carry:
         z = jnp.zeros_like(gradient)
         state = _transformation(name, 1, seed, False).init(z)
-        return Carry(z, state._replace(value=value, grad=gradient), jnp.int32(0))
+        return Carry(
+            z, state._replace(value=value, grad=gradient), jnp.int32(0), jnp.zeros([], bool)
+        )
 
     return compiler.jit(start, once=True)
 

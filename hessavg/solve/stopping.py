@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hessavg.solve.quadratic import MOST_DENSE, Quadratic
+from hessavg.solve.sizes import difference_length
 
 # From a point: the loss, which is infinite where it cannot be had, and its gradient.
 Evaluate = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -63,14 +64,19 @@ def noise_of(point: Point, model: Quadratic, evaluate: Evaluate, eps: float) -> 
     return _MARGIN * (max(errors) + last_bits)
 
 
-def doubtful_ways(point: Point, model: Quadratic) -> Iterator[np.ndarray]:
+def has_wrong_gradient(point: Point, model: Quadratic, evaluate: Evaluate, eps: float) -> bool:
+    """The loss rises where the gradient says that it falls. Then the model is no guide at all."""
+    down = -(model.units**2) * model.gradient
+    step = down * difference_length(point.w, down, point.start, eps)
+    return evaluate(point.w + step)[0] > point.value > evaluate(point.w - step)[0]
+
+
+def flat_ways(point: Point, model: Quadratic) -> Iterator[np.ndarray]:
     """Steps to try, in the directions of which the model's promise says nothing.
 
     A flat direction may hide a slope below the model's resolution, or a descent of higher order.
     """
     random, flat = np.random.default_rng(0), model.flat_ways
-    if model.is_saddle:
-        yield from ways_from_saddle(point, model.values[0], model.ways[0])
     anywhere = random.standard_normal(len(flat)) @ flat
     if len(flat) == 0:  # a model of a few directions misses the parameters without curvature
         anywhere = random.standard_normal(len(point.w)) * (model.curvatures == 0)
@@ -80,8 +86,8 @@ def doubtful_ways(point: Point, model: Quadratic) -> Iterator[np.ndarray]:
             yield way / np.abs(way / sizes).max()
 
 
-def ways_from_saddle(point: Point, curvature: float, way: np.ndarray) -> list[np.ndarray]:
-    """Both ways, as far as the negative `curvature` would take the loss down by its own size."""
+def both_ways(point: Point, curvature: float, way: np.ndarray) -> list[np.ndarray]:
+    """Down from a saddle, as far as the negative `curvature` would take all of the loss."""
     size = max(abs(point.value), point.first_value - point.value) or 1.0
     return [sign * (2 * size / -curvature) ** 0.5 * way for sign in (1, -1)]
 

@@ -74,6 +74,7 @@ class GaussNewtonTrainer(Trainer):
     def _step(self, state: State) -> tuple[int, State, int, float]:
         """With its number, its work and its seconds."""
         self._work, started = 0, time.perf_counter()
+        self._sampler.all_rows.forget()  # or a resumed run would count other work
         least_gain = 4 * float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps)
         with np.errstate(all="ignore"):
             after, _ = self._sampler.advance(state, self.position.step, least_gain)

@@ -1,4 +1,4 @@
-"""Runs the benchmarks in turn, and prints medians, ratios and peak memory. Run it alone."""
+"""Runs the benchmarks in turn. Each prints its figures, and writes them to results/benchmarks."""
 
 import argparse
 import multiprocessing
@@ -7,7 +7,9 @@ from pathlib import Path
 
 from hessavg import console
 from hessavg.errors import InputError
-from scripts.bench import commands, convex, nist, pinn, steps
+from hessavg.files import write_text
+from hessavg.report.table import csv_text
+from scripts.bench import commands, convex, fits, nist, pinn, squares, steps
 
 SUITES = {
     suite.__name__: suite
@@ -22,9 +24,14 @@ SUITES = {
         convex.logistic,
         convex.tuner,
         nist.nist,
-        pinn.rivals,
+        fits.calls,
+        fits.million,
+        squares.smooth,
+        squares.shock,
+        squares.kovasznay,
+        squares.parts,
+        squares.width,
         pinn.ablation,
-        pinn.shock,
         pinn.growth,
     )
 }
@@ -53,8 +60,11 @@ def main() -> None:
 
 def _run(name: str, common: Sequence[str], rounds: int) -> None:
     try:
-        for what, figure, target in SUITES[name](common, rounds):
-            print(f"{what:<53} {figure:<41} {target}", flush=True)
+        lines = []
+        for line in SUITES[name](common, rounds):
+            print(f"{line.measurement:<53} {line.figure:<41} {line.target}", flush=True)
+            lines.append(line._asdict())
+        write_text(Path(f"results/benchmarks/{name}.csv"), csv_text(lines))
     except InputError as error:
         console.warn(f"{name} was not measured: {error}")
 

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from hessavg.store.runs import ended_runs
-from scripts.bench.steps import Line
+from scripts.bench.lines import Line
 
 
 class Usage(NamedTuple):
@@ -24,7 +24,9 @@ class Usage(NamedTuple):
 
 def sweep(common: Sequence[str], rounds: int) -> Iterator[Line]:
     usages = [measure(["-m", "optimizer=dan,adam", "seed=0,1"]) for _ in range(min(rounds, 3))]
-    yield "headline sweep, cold caches", f"{np.median([u.wall for u in usages]):.1f} s", "< 30 s"
+    yield Line(
+        "headline sweep, cold caches", f"{np.median([u.wall for u in usages]):.1f} s", "< 30 s"
+    )
 
 
 def memory(common: Sequence[str], rounds: int) -> Iterator[Line]:
@@ -38,7 +40,7 @@ def memory(common: Sequence[str], rounds: int) -> Iterator[Line]:
             for rank in (1, 40)
         )
         figure = f"{high / low:.2f} ({high:.2f} / {low:.2f} GB)"
-        yield f"{name}: peak memory, rank 40 / rank 1", figure, "≤ 1.5"
+        yield Line(f"{name}: peak memory, rank 40 / rank 1", figure, "≤ 1.5")
 
 
 def scaling(common: Sequence[str], rounds: int) -> Iterator[Line]:
@@ -54,11 +56,13 @@ def scaling(common: Sequence[str], rounds: int) -> Iterator[Line]:
             times = (
                 f"steps {more.stepping / base.stepping:.1f}, command {more.wall / base.wall:.1f}"
             )
-            yield f"logreg, 10 × the {name}: time ratio", times, "≤ 11"
+            yield Line(f"logreg, 10 × the {name}: time ratio", times, "≤ 11")
             growth = f"{base.gigabytes:.2f} to {more.gigabytes:.2f} GB"
-            yield f"logreg, 10 × the {name}: peak memory", growth, "grows by the data"
+            yield Line(f"logreg, 10 × the {name}: peak memory", growth, "grows by the data")
         wide = measure([f"problem.dataset={_libsvm(Path(folder), 20_000, 50_000, 50)}", "epochs=3"])
-        yield "logreg, 20,000 × 50,000 sparse: peak memory", f"{wide.gigabytes:.2f} GB", "< 2 GB"
+        yield Line(
+            "logreg, 20,000 × 50,000 sparse: peak memory", f"{wide.gigabytes:.2f} GB", "< 2 GB"
+        )
 
 
 def table(common: Sequence[str], rounds: int) -> Iterator[Line]:
@@ -73,8 +77,8 @@ def table(common: Sequence[str], rounds: int) -> Iterator[Line]:
             usage = measure([*keys, "epochs=1"])
             seconds.append(usage.wall)
             figure = f"{usage.wall:.1f} s, {usage.gigabytes:.2f} GB"
-            yield f"a table of {rows:,} × 50: read, solve and train", figure, "< 3 GB"
-    yield "a table, 10 × the rows: time ratio", f"{seconds[1] / seconds[0]:.1f}", "≤ 11"
+            yield Line(f"a table of {rows:,} × 50: read, solve and train", figure, "< 3 GB")
+    yield Line("a table, 10 × the rows: time ratio", f"{seconds[1] / seconds[0]:.1f}", "≤ 11")
 
 
 def _csv(folder: Path, rows: int) -> Path:

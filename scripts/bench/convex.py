@@ -23,7 +23,8 @@ from hessavg.report import selection
 from hessavg.study.comparison.stages import MethodRuns, run_stages
 from hessavg.study.execution import components
 from hessavg.study.execution.executor import Executor
-from scripts.bench.steps import Line, history_of, spread
+from scripts.bench.lines import Line
+from scripts.bench.steps import history_of, spread
 
 _GAP, _MOST_EEC = 1e-8, 1000
 _SEARCHES = {
@@ -47,10 +48,10 @@ def logistic(common: Sequence[str], rounds: int) -> Iterator[Line]:
                 for method, own in _SEARCHES.items()
             }
             listed = ", ".join(f"{method} {eec:.0f}" for method, eec in costs.items())
-            yield f"{name}: E.E.C. to 1e-8", listed, ""
-            yield f"{name}: ms to 1e-8", _milliseconds(keys, rounds), ""
+            yield Line(f"{name}: E.E.C. to 1e-8", listed)
+            yield Line(f"{name}: ms to 1e-8", _milliseconds(keys, rounds))
             ratios += [costs["Lan"] / min(costs["L-BFGS"], _MOST_EEC)] * ("raw" in name)
-    yield "raw data: E.E.C. of Lan / L-BFGS", spread(ratios), "≤ 0.5"
+    yield Line("raw data: E.E.C. of Lan / L-BFGS", spread(ratios), "≤ 0.5")
 
 
 def tuner(common: Sequence[str], rounds: int) -> Iterator[Line]:
@@ -68,10 +69,10 @@ def tuner(common: Sequence[str], rounds: int) -> Iterator[Line]:
                     runs.method.label: _against_sweep(runs, executor)
                     for runs in run_stages(problem, tuned, True, executor)
                 }
-            yield f"{name}: winner / sweep", ", ".join(f"{m} {r:.2g}" for m, r in own.items()), ""
+            yield Line(f"{name}: winner / sweep", ", ".join(f"{m} {r:.2g}" for m, r in own.items()))
             ratios += own.values()
-    yield "winners within 2 times", f"{sum(r <= 2 for r in ratios)} of {len(ratios)}", "≥ 90%"
-    yield "winner / sweep", spread(ratios), "≤ 4"
+    yield Line("winners within 2 times", f"{sum(r <= 2 for r in ratios)} of {len(ratios)}", "≥ 90%")
+    yield Line("winner / sweep", spread(ratios), "≤ 4")
 
 
 def _problems(folder: Path, most_rows: int | None = None) -> dict[str, list[str]]:

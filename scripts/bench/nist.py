@@ -13,7 +13,7 @@ from scipy import optimize
 import hessavg
 from hessavg.config.compose import spec_of
 from hessavg.errors import InputError
-from scripts.bench.steps import Line
+from scripts.bench.lines import Line, sample_line
 
 
 def _rational(b: Any, x: Any) -> Any:
@@ -80,11 +80,22 @@ def read_fit(folder: Path, name: str) -> Fit:
     return Fit(name, loss, residuals, rows, table[:, :2].T, table[:, 2], table[:, 3])
 
 
-def nist(common: Sequence[str], rounds: int) -> Iterator[Line]:
+def read_fits(common: Sequence[str]) -> list[Fit]:
     folder = (spec_of(*common).folders.data or Path()) / "nist"
     if not folder.is_dir():
         raise InputError(f"{folder} should hold NIST's files {', '.join(MODELS)}, each as .dat.")
-    fits = [read_fit(folder, name) for name in MODELS]
+    return [read_fit(folder, name) for name in MODELS]
+
+
+def nist(common: Sequence[str], rounds: int) -> Iterator[Line]:
+    fits = read_fits(common)
+    with jax.enable_x64():
+        pairs = [(hessavg.least_squares(f.residuals, b, f.rows), f) for f in fits for b in f.starts]
+    solved = sum(fit.digits(result.params) >= 4 for result, fit in pairs)
+    figure = f"{solved} of {len(pairs)}, median {np.median([r.eec for r, _ in pairs]):.0f} E.E.C."
+    yield Line("NIST, to four digits: least_squares", figure, "all")
+    gaps = [np.abs(np.array(r.standard_errors, float) / fit.errors - 1).max() for r, fit in pairs]
+    yield sample_line("NIST: relative gap of the standard errors", gaps, "≤ 0.01")
     for method in ("auto", "ssbroyden", "lan", "fan", "lbfgs", "SciPy's BFGS"):
         missed, costs = [], []
         for fit in fits:
@@ -95,8 +106,8 @@ def nist(common: Sequence[str], rounds: int) -> Iterator[Line]:
                 missed += [f"{fit.name} {number}"] * (not fit.digits(params) >= 4)
         solved = len(costs) - len(missed)
         figure = f"{solved} of {len(costs)}, median {np.median(costs):.0f} E.E.C."
-        target = "≥ 26 " * (method == "auto")
-        yield f"NIST, to four digits: {method}", figure, f"{target}(not: {', '.join(missed)})"
+        target = "all " * (method == "auto")
+        yield Line(f"NIST, to four digits: {method}", figure, f"{target}(not: {', '.join(missed)})")
 
 
 def _solve(method: Any, fit: Fit, start: np.ndarray) -> tuple[Any, float]:

@@ -12,9 +12,9 @@ from hessavg.store.runs import Row
 from hessavg.study.execution import components
 from hessavg.training.gauss_newton import trainer_for
 from hessavg.training.loop import Task
+from scripts.bench.lines import Line, sample_line
 from scripts.bench.peers import Stepper, baseline_stepper, optax_stepper
 
-Line = tuple[str, str, str]  # what, the figure, its target
 Times = dict[str, list[float]]
 
 
@@ -79,7 +79,7 @@ def mushrooms(common: Sequence[str], rounds: int) -> Iterator[Line]:
             ),
         }
         times = yield from _race("mushrooms", cases, 3 * rounds)
-        yield f"mushrooms: {name} epoch", _ms(epoch * statistics.median(times[name])), target
+        yield Line(f"mushrooms: {name} epoch", _ms(epoch * statistics.median(times[name])), target)
         yield _ratio("mushrooms", times, "baseline", name, "")
 
 
@@ -126,13 +126,13 @@ def _race(title: str, cases: Mapping[str, Case], rounds: int) -> Generator[Line,
     for name, case in cases.items():
         median = statistics.median(times[name])
         start = max(0, first[name] - median * case.steps)
-        yield f"{title}: {name} step", f"{_ms(median)} (compiles in {start:.1f} s)", ""
+        yield Line(f"{title}: {name} step", f"{_ms(median)} (compiles in {start:.1f} s)")
     return times
 
 
 def _ratio(title: str, times: Times, above: str, below: str, target: str) -> Line:
     ratios = [a / b for a, b in zip(times[above], times[below], strict=True)]
-    return f"{title}: {above} / {below}", spread(ratios), target
+    return sample_line(f"{title}: {above} / {below}", ratios, target)
 
 
 def spread(ratios: Sequence[float]) -> str:

@@ -106,7 +106,7 @@ def test_long_work_shows_its_progress(x64, monkeypatch, capsys):
         assert ("minimize: loss" in "".join(capsys.readouterr())) == progress
 
 
-@pytest.mark.parametrize("name", ["Lanczos3", "MGH10"])
+@pytest.mark.parametrize("name", ["Eckerle4", "Lanczos3", "MGH10", "MGH17"])
 def test_nists_certified_fits(x64, real_data, name):
     fit = nist.read_fit(real_data / "nist", name)
     for start in fit.starts:
