@@ -1,7 +1,8 @@
 # The suite of `make compare`. The search spaces are in the optimizers' own files.
 
 # The physics-informed networks need no data. Lan's defaults, and the batch of 32 of the methods
-# with a step size, were chosen on poisson and the convex problems.
+# with a step size, were chosen on poisson and the convex problems. Those of gauss_newton were
+# chosen on poisson and burgers.
 poisson:
   description: >-
     A physics-informed network of 337 parameters for Poisson's equation, on 2,048 points. Lan's
@@ -11,7 +12,7 @@ poisson:
     - &points problem.points=2560  # of which a fifth validates
     - &pairs optimizer.memory_size=50
     - budget=2000
-    - optimizer=lan,ssbroyden,lbfgs,soap,muon,adamw,dan
+    - optimizer=gauss_newton,lan,ssbroyden,lbfgs,soap,muon,adamw,dan
   effort: &small_network_effort {trials: 12, seeds: 5, trial_marks: 1}
   seconds_per_run: 12
 
@@ -23,16 +24,32 @@ burgers:
     - *pairs
     - &burgers problem.equation=burgers
     - budget=2000
-    - optimizer=lan,ssbroyden,lbfgs,soap,muon,adamw
+    - optimizer=gauss_newton,lan,ssbroyden,lbfgs,soap,muon,adamw
   effort: *small_network_effort
   seconds_per_run: 22
 
 burgers_wide:
   description: A physics-informed network of 8,577 parameters for Burgers' equation, on 2,048 points.
   reduced: true
-  overrides: [*pinn, *points, *pairs, *burgers, "problem.hidden=[64,64,64]", budget=1000, "optimizer=lan,ssbroyden,lbfgs,soap"]
+  overrides: [*pinn, *points, *pairs, *burgers, "problem.hidden=[64,64,64]", budget=1000, "optimizer=gauss_newton,lan,ssbroyden,lbfgs,soap"]
   effort: &network_effort {trials: 12, seeds: 3, trial_marks: 1}
   seconds_per_run: 40
+
+burgers_shock:
+  description: >-
+    A physics-informed network of 921 parameters for Burgers' equation at a viscosity of 0.01/π, on
+    8,192 points.
+  reduced: true
+  overrides:
+    - *pinn
+    - problem.points=10240
+    - *pairs
+    - *burgers
+    - problem.viscosity=0.003183098861837907
+    - budget=2000
+    - optimizer=gauss_newton,lan,ssbroyden,lbfgs
+  effort: *network_effort
+  seconds_per_run: 50
 
 mushrooms:
   description: Logistic regression on 8,124 rows of 112 features. Lan's defaults were checked here.
@@ -40,8 +57,9 @@ mushrooms:
     - problem.dataset=mushrooms
     - &float64 precision=float64
     - &convex_budget budget=100
-    - &convex_methods optimizer=lan,ssbroyden,lbfgs,fan_armijo,dan,dan2,adamw,nesterov,sophia
+    - &convex_methods optimizer=lan,ssbroyden,lbfgs,fan_armijo,fan,dan,dan2,adamw,nesterov,sophia
   further: &growing
+    fan, norm test: [optimizer=fan, sampling=normtest]
     dan, norm test: [optimizer=dan, sampling=normtest]
     dan, geometric: [optimizer=dan, sampling=geometric]
   effort: &convex_effort {trials: 24, seeds: 5}

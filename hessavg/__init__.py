@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from hessavg.optim.diagonal import scale_by_adahessian, scale_by_dan, scale_by_dan2
     from hessavg.optim.lowrank import scale_by_lan
     from hessavg.problems.base import Batch, Problem
+    from hessavg.problems.prediction import predict
     from hessavg.sampling.variance import norm_test
     from hessavg.solve.least_squares import least_squares
     from hessavg.solve.minimize import minimize
@@ -35,6 +36,7 @@ __all__ = [
     "minimize",
     "newton",
     "norm_test",
+    "predict",
     "scale_by_adahessian",
     "scale_by_dan",
     "scale_by_dan2",
@@ -49,6 +51,7 @@ _HOMES = {
     "optim.diagonal": ("scale_by_adahessian", "scale_by_dan", "scale_by_dan2"),
     "optim.lowrank": ("scale_by_lan",),
     "problems.base": ("Batch", "Problem"),
+    "problems.prediction": ("predict",),
     "sampling.variance": ("norm_test",),
     "solve.least_squares": ("least_squares",),
     "solve.minimize": ("minimize",),

@@ -17,7 +17,7 @@ MAY_IMPORT = {
     "sampling": set(),
     "data": BASICS,
     "store": BASICS,
-    "problems": BASICS | {"data"},
+    "problems": BASICS | {"data", "store"},
     "report": BASICS | {"store", "sampling"},
     "training": BELOW_TRAINING | {"solve"},
     "config": BASICS | {"data", "sampling", "store", "training"},

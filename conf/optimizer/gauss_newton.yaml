@@ -1,6 +1,6 @@
 # For a problem that offers residuals. sampling.batch_size is the first size of its batch.
 _target_: hessavg.optim.gauss_newton.GaussNewton
-candidates: 8
+candidates: 4
 by_residuals: true
 bends: true
 b2: 0.8

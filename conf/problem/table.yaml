@@ -9,6 +9,13 @@ test_dataset: null
 n_train: null
 n_test: null
 
+# Null detects each of these.
+delimiter: null  # one character, tab or space
+decimal: null  # point or comma, for numbers that can be read with both
+header: null  # its line, or false for none
+missing: null  # what stands for a missing value, as in [NA,-999]
+categorical: null  # further columns to read as categories, as they are written
+
 recipe:
   epochs: 100
   learning_rate: {dan: 0.03, dan2: 0.03, adahessian: 0.03, fan: 0.03, newton: 0.003, adam: 0.01, sgd: 0.1}

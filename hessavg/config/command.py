@@ -20,10 +20,12 @@ _NAMES = (
     "problem.test_dataset",
     "problem.target",
     "problem.drop",
+    "problem.categorical",
     "wandb.project",
     "wandb.entity",
     *(f"{group}.name" for group in GROUPS),
 )
+_SIGNS = ("problem.delimiter", "problem.decimal")
 _SWEEP_FUNCTION = re.compile(r"(choice|range|glob|interval|sort|shuffle|tag|str|int|float|bool)\(")
 
 
@@ -91,6 +93,8 @@ def prepare(override: str, sweep: bool) -> str:
     key, equals, value = override.partition("=")
     if not equals:
         return override
+    if key_of(key) in _SIGNS and len(value) == 1:  # a comma would start a sweep
+        value = "'\\''" if value == "'" else f"'{value}'"
     is_bare = not (
         value.startswith(("[", "{", "'", '"')) or (sweep and _SWEEP_FUNCTION.match(value))
     )

@@ -40,7 +40,7 @@ class GaussNewton:
         max_batch_size: The rows beyond which the batch does not grow. Memory bounds it too.
     """
 
-    candidates: int = 8
+    candidates: int = 4
     by_residuals: bool = True
     bends: bool = True
     b2: float = 0.8

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from pydantic import NonNegativeInt, PositiveInt
+from pydantic import NonNegativeInt, PositiveInt, StrictBool
 from scipy import sparse
 
 from hessavg.data.downloads import Folders, find_file, is_small_file
@@ -46,19 +46,36 @@ class Table(Problem):
         test_dataset: str | None = None,
         n_train: PositiveInt | None = None,
         n_test: NonNegativeInt | None = None,
+        delimiter: str | None = None,
+        decimal: Literal[".", ",", "point", "comma"] | None = None,
+        header: StrictBool | PositiveInt | None = None,
+        missing: list[str] | str | None = None,
+        categorical: list[str] | str | None = None,
     ) -> None:
         from hessavg.data.tables.dataset import Dataset
+        from hessavg.data.tables.schema import MARKS, Keys
 
         if dataset is None:
             raise InputError("problem=table needs a file. Name it with problem.dataset=<path>.")
         test_path = _locate(test_dataset, folders) if test_dataset and n_test != 0 else None
-        dropped = [drop] if isinstance(drop, str) else drop or []
-        whole = Dataset.read(
-            _locate(dataset, folders), test_path, target, task, dropped, standardize
+        signs: dict[Any, str] = {name: sign for sign, name in MARKS.items()} | {"\\t": "\t"}
+        keys = Keys(
+            target=target,
+            drop=_as_list(drop) or [],
+            delimiter=signs.get(delimiter, delimiter),
+            decimal=signs.get(decimal, decimal),
+            header=header,
+            missing=_as_list(missing),
+            categorical=_as_list(categorical),
         )
+        if keys.delimiter is not None and len(keys.delimiter) != 1:
+            raise InputError(
+                f"problem.delimiter must be one character, tab or space; got {delimiter}."
+            )
+        whole = Dataset.read(_locate(dataset, folders), test_path, keys, task, standardize)
         self._hidden, self.is_convex = hidden or [], not hidden
         self._set_data(whole.subset(n_train, n_test))
-        self.data_notes = self._fitted.account()
+        self.data_notes = self._fitted.description()
         self.headline = (
             "suboptimality" if self.is_convex else "test_loss" if self.test else "objective"
         )
@@ -105,8 +122,7 @@ class Table(Problem):
         outputs = self._predict(params, data)
         metrics = {"test_loss": _losses(outputs, data["y"])}
         if self._fitted.classes:
-            guesses = outputs.argmax(axis=1) if self._outputs > 1 else outputs[:, 0] > 0
-            metrics["test_accuracy"] = guesses == data["y"]
+            metrics["test_accuracy"] = class_of(outputs) == data["y"]
         return metrics
 
     def evaluate(self, params: PyTree, state: None, average: Average) -> dict[str, float]:
@@ -128,7 +144,8 @@ class Table(Problem):
         about = {"column": fitted.dataset.train.target.name, "task": fitted.task}
         target = about | {"classes": fitted.classes, "shift": shift, "scale": self._deviation}
         return {
-            "encoding": {"format": ENCODING_FORMAT, "target": target, **fitted.encoding.as_json()}
+            "encoding": {"format": ENCODING_FORMAT, "target": target, **fitted.encoding.as_json()},
+            "schema": fitted.dataset.schema.as_json(),
         }
 
     def identifying_data(self) -> list[Any]:
@@ -147,15 +164,28 @@ class Table(Problem):
         return not arguments.get("hidden") and is_small_file(arguments.get("dataset"), folders)
 
     def _predict(self, params: PyTree, data: PyTree) -> jax.Array:
-        first, *others = params if self._hidden else [params]
-        kernel = first["kernel"].reshape(len(first["kernel"]), -1)
-        if "columns" in data:
-            z = jnp.sum(data["x"][..., None] * kernel[data["columns"]], axis=1)
-        else:
-            z = jnp.matmul(data["x"], kernel, precision=None if self._hidden else "highest")
-        z += first["bias"]
-        # A network's outputs start near 1 in size, whatever the units of the target.
-        return self._mean + self._deviation * perceptron.apply(others, jnp.tanh(z)) if others else z
+        return outputs_of(params if self._hidden else [params], data, self._mean, self._deviation)
+
+
+def outputs_of(layers: perceptron.Layers, data: PyTree, shift: Any, scale: Any) -> jax.Array:
+    """A network's outputs start near 1 in size, and get the target's `shift` and `scale`."""
+    first, *others = layers
+    kernel = first["kernel"].reshape(len(first["kernel"]), -1)
+    if "columns" in data:
+        z = jnp.sum(data["x"][..., None] * kernel[data["columns"]], axis=1)
+    else:
+        z = jnp.matmul(data["x"], kernel, precision=None if others else "highest")
+    z += first["bias"]
+    return shift + scale * perceptron.apply(others, jnp.tanh(z)) if others else z
+
+
+def class_of(outputs: Any) -> Any:
+    """Two classes have one output, the log-odds of the second."""
+    return outputs.argmax(axis=1) if outputs.shape[1] > 1 else outputs[:, 0] > 0
+
+
+def _as_list(items: list[str] | str | None) -> list[str] | None:
+    return [items] if isinstance(items, str) else items
 
 
 def _losses(outputs: jax.Array, targets: jax.Array) -> jax.Array:
@@ -169,10 +199,13 @@ def _locate(name: str, folders: Folders) -> Path:
 
 
 def _arrays(data: "Encoded") -> dict[str, np.ndarray]:
+    return padded(data.features) | {"y": data.targets}
+
+
+def padded(x: Any) -> dict[str, np.ndarray]:
     """Sparse rows are padded to the longest, with the column of each value beside it."""
-    x = data.features
     if not sparse.issparse(x):
-        return {"x": x, "y": data.targets}
+        return {"x": x}
     lengths = np.diff(x.indptr)
     if len(lengths) * int(lengths.max()) > _MOST_PADDED:
         raise InputError(
@@ -182,4 +215,4 @@ def _arrays(data: "Encoded") -> dict[str, np.ndarray]:
     inside = np.arange(max(lengths.max(), 1)) < lengths[:, None]
     values, columns = np.zeros(inside.shape), np.zeros(inside.shape, np.int32)
     values[inside], columns[inside] = x.data, x.indices
-    return {"x": values, "columns": columns, "y": data.targets}
+    return {"x": values, "columns": columns}

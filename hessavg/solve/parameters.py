@@ -83,11 +83,13 @@ class Parameters:
         return jax.tree.unflatten(self._structure, list(map(rebuilt, self._parts)))
 
     def _pieces(self, w: Any) -> Iterator[jax.Array]:
-        end = 0
-        for array in self._arrays:
-            piece = w[end : (end := end + array.size)]
+        """By `split`, whose derivative joins the pieces. That of slices adds padded copies."""
+        sizes = [array.size * (2 if np.iscomplexobj(array) else 1) for array in self._arrays]
+        split = np.split if isinstance(w, np.ndarray) else jnp.split
+        pieces = split(w, np.cumsum(sizes[:-1])) if len(sizes) > 1 else [w]
+        for array, piece in zip(self._arrays, pieces, strict=True):
             if np.iscomplexobj(array):
-                piece = piece + 1j * w[end : (end := end + array.size)]
+                piece = piece[: array.size] + 1j * piece[array.size :]
             piece = piece.reshape(array.shape).astype(array.dtype)
             yield jax.device_put(piece) if isinstance(piece, np.ndarray) else piece
 

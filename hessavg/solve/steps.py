@@ -56,7 +56,7 @@ class Carry(NamedTuple):
     z: jax.Array
     state: LineSearchState
     steps: jax.Array
-    is_quadratic: jax.Array  # whether the loss was so along the latest step
+    is_quadratic: jax.Array  # whether the loss has been so along every step
 
 
 class Log(NamedTuple):
@@ -146,14 +146,13 @@ class Method:
             extra: dict[str, Any] = {"value_fn": loss, "hessian_fn": lambda z: sampled(point(z))}
             if len(z) <= MOST_DENSE:
                 reach = reach_of(point(z), frame.start) / frame.units
-                extra["reach"] = jnp.where(is_quadratic, jnp.inf, reach)
+                extra["reach"] = jnp.where(is_quadratic & (steps > 0), jnp.inf, reach)
             move, new = tx.update(old.grad, old, z, value=old.value, grad=old.grad, **extra)
             has_updated = self.price and new.direction.counters.products > 0
             eec = log.eec[log.steps] + new.num_linesearch_steps + self.price * has_updated
             fits = eec <= limits.eec
-            after = Carry(
-                jnp.where(fits, z + move, z), new, steps + 1, _is_quadratic(old, new, move)
-            )
+            is_quadratic &= _is_quadratic(old, new, move)
+            after = Carry(jnp.where(fits, z + move, z), new, steps + 1, is_quadratic)
             return after, Log(
                 steps=log.steps + fits,
                 values=log.values.at[log.steps + 1].set(new.value),
@@ -201,7 +200,7 @@ class Method:
 def _is_quadratic(old: LineSearchState, new: LineSearchState, move: jax.Array) -> jax.Array:
     """Whether the trapezoid rule on the gradients gives the change in the loss."""
     error = new.value - old.value - jnp.sum((old.grad + new.grad) * move) / 2
-    return jnp.abs(error) < 1e-5 * jnp.sum((new.grad - old.grad) * move)
+    return jnp.abs(error) < 1e-7 * jnp.sum((new.grad - old.grad) * move)
 
 
 def _transformation(name: str, every: int, key: Any, by_differences: bool) -> Declared:
@@ -222,7 +221,7 @@ def _compiled_start(name: str) -> Callable[..., Carry]:
         z = jnp.zeros_like(gradient)
         state = _transformation(name, 1, seed, False).init(z)
         return Carry(
-            z, state._replace(value=value, grad=gradient), jnp.int32(0), jnp.zeros([], bool)
+            z, state._replace(value=value, grad=gradient), jnp.int32(0), jnp.ones([], bool)
         )
 
     return compiler.jit(start, once=True)

@@ -14,6 +14,7 @@ from sklearn import datasets
 
 from hessavg.data.tables import encoding, formats, sheet
 from hessavg.data.tables.dataset import Dataset, Fitted
+from hessavg.data.tables.schema import Keys
 from hessavg.errors import InputError
 
 random = np.random.RandomState(0)
@@ -44,12 +45,12 @@ def zipped(content):
     return buffer.getvalue()
 
 
-def fitted(tmp_path, content, target="kind", test=None, task=None, drop=()):
+def fitted(tmp_path, content, target="kind", test=None, task=None, **keys):
     for name, own in (("train", content), ("test", test)):
         if own is not None:
             (tmp_path / name).write_bytes(own.encode() if isinstance(own, str) else own)
     paths = tmp_path / "train", test and tmp_path / "test"
-    return Fitted(Dataset.read(*paths, target, task, drop, True))
+    return Fitted(Dataset.read(*paths, Keys(target, **keys), task, True))
 
 
 def expected_features():
@@ -110,11 +111,11 @@ def test_a_file_as_people_save_it_gives_the_clean_numbers(tmp_path, name):
     assert [table.classes[place] for place in table.train.targets] == list(FRAME["kind"])
 
 
-def test_the_account_names_each_column_that_was_changed(tmp_path):
+def test_the_description_names_each_column_that_was_changed(tmp_path):
     extra = FRAME.assign(day="2024-01-02", tag=[f"t{n}" for n in range(60)], spare=1)
     extra.loc[0, ["kind", "day"]] = None, "2024-01-03"
     extra.loc[1, "day"] = "2024-01-04"
-    account = fitted(tmp_path, saved(extra, index=True), drop=["spare"]).account()
+    description = fitted(tmp_path, saved(extra, index=True), drop=["spare"]).description()
     for part in (
         "59 training rows",
         "kind, as 3 classes",
@@ -126,7 +127,7 @@ def test_the_account_names_each_column_that_was_changed(tmp_path):
         "spare (problem.drop",
         "1 of the rows, which have no kind",
     ):
-        assert part in account
+        assert part in description
 
 
 FAULTS = {
@@ -186,7 +187,7 @@ def test_a_file_without_a_header_keeps_its_first_row(tmp_path):
 
 
 def test_a_short_row_is_mentioned(tmp_path):
-    assert "end early, the first on line 62" in fitted(tmp_path, CLEAN + "tern,1").account()
+    assert "end early, the first on line 62" in fitted(tmp_path, CLEAN + "tern,1").description()
 
 
 def test_a_test_file_is_encoded_by_the_training_rows(tmp_path):
@@ -196,7 +197,7 @@ def test_a_test_file_is_encoded_by_the_training_rows(tmp_path):
     spread = FRAME["mass"].fillna(mean).std(ddof=0)
     np.testing.assert_allclose(table.test.features[0], [0, (1000 - mean) / spread, 1, 0])
     assert list(table.test.features[1, 2:]) == [0, 0]
-    assert "1 of the test rows, whose class" in table.account()
+    assert "1 of the test rows, whose class" in table.description()
 
 
 def test_many_categories_stay_few_features(tmp_path):

@@ -1,7 +1,6 @@
-"""A table's files as training and test rows, and an account of how they were understood."""
+"""A table's files as training and test rows, and a description of how they were understood."""
 
 import dataclasses
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -9,10 +8,13 @@ import numpy as np
 import pandas as pd
 
 from hessavg.data.subsets import choose_rows
-from hessavg.data.tables import columns, formats
+from hessavg.data.tables import formats, read
+from hessavg.data.tables.detect import detect
 from hessavg.data.tables.encoding import MOST_CATEGORIES, Encoding
-from hessavg.data.tables.sheet import Sheet, listed
-from hessavg.data.tables.target import Target, Task, classes_of, find_column, read_target
+from hessavg.data.tables.schema import MARKS, Keys, Layout, Schema
+from hessavg.data.tables.sheet import UNNAMED, Sheet, listed
+from hessavg.data.tables.suspicions import suspicions
+from hessavg.data.tables.target import Target, Task, classes_of, read_target
 from hessavg.errors import InputError
 
 
@@ -38,37 +40,27 @@ class Encoded(NamedTuple):
 class Dataset:
     train: Part
     test: Part | None
-    inputs: list[str]
-    left_out: dict[str, str]  # why, by column
+    schema: Schema
+    keys: Keys
     task: Task | None
     standardize: bool
 
     @classmethod
     def read(
-        cls,
-        path: Path,
-        test_path: Path | None,
-        target: str | None,
-        task: Task | None,
-        drop: Sequence[str],
-        standardize: bool,
+        cls, path: Path, test_path: Path | None, keys: Keys, task: Task | None, standardize: bool
     ) -> Self:
-        sheet = formats.read(path, target)
-        name = find_column(sheet, target or sheet.own_target, "problem.target")
-        dropped = {find_column(sheet, own, "problem.drop"): "problem.drop names it" for own in drop}
-        goal = read_target(sheet, name, task)
-        inputs, left_out = columns.settle_inputs(sheet, {name, *dropped})
-        test = None
+        sheet = formats.read(
+            path, keys, [keys.target] if keys.target else [], keys.categorical or ()
+        )
+        schema = detect(sheet, keys, wants_classes=task not in (None, "regression"))
+        train, test = _part(sheet, schema, keys, task), None
+        sheet.notes += suspicions(sheet, schema.inputs, schema.target)
         if test_path:
-            as_text = sheet.texts.keys() & {*inputs}
-            other = formats.read(test_path, name, as_text)
-            own_name = find_column(other, other.own_target or name, "problem.target")
-            kind: Task = "classification" if goal.has_classes else "regression"
-            other_goal = read_target(other, own_name, kind)
-            columns.settle_like(other, sheet, inputs)
-            test = Part(other, other_goal, np.arange(len(other)))
-        train = Part(sheet, goal, np.arange(len(sheet)))
-        return cls(train, test, inputs, dropped | left_out, task, standardize)
+            kind: Task = "classification" if train.target.has_classes else "regression"
+            other = formats.read_like(test_path, schema)
+            other.rename([schema.target if x == other.own_target else x for x in other.names])
+            test = _part(other, schema, keys, kind)
+        return cls(train, test, schema, keys, task, standardize)
 
     def subset(self, n_train: int | None, n_test: int | None) -> Self:
         """Without a test file, `n_test` rows are held out."""
@@ -87,13 +79,21 @@ class Dataset:
         return dataclasses.replace(self, train=self.train.take(train), test=held_out)
 
 
+def _part(sheet: Sheet, schema: Schema, keys: Keys, task: Task | None) -> Part:
+    read.apply(sheet, schema, schema.columns, keys.decimal)
+    target = read_target(sheet, schema.target, task)
+    return Part(sheet, target, np.arange(len(sheet)))
+
+
 class Fitted:
     """A data set, encoded by its training rows alone. `classes` is empty for a regression."""
 
     def __init__(self, dataset: Dataset) -> None:
         self.dataset, (sheet, target, rows) = dataset, dataset.train
         self.classes = classes_of(target, rows, dataset.task) if target.has_classes else []
-        self.encoding = Encoding.fit(sheet, dataset.inputs, rows, dataset.standardize)
+        self.encoding = Encoding.fit(
+            sheet, dataset.schema.inputs, rows, dataset.standardize, dataset.keys.categorical or ()
+        )
         if not self.encoding.width:
             raise InputError(
                 f"{sheet.path} has no column to predict {target.name} from. {self._left_out()}"
@@ -105,7 +105,7 @@ class Fitted:
     def task(self) -> str:
         return {0: "regression", 2: "binary"}.get(len(self.classes), "multiclass")
 
-    def account(self) -> str:
+    def description(self) -> str:
         """What was understood, for the user to check."""
         (sheet, target, rows), test, encoding = self.dataset.train, self.dataset.test, self.encoding
         tested = 0 if self.test is None else len(self.test.targets)
@@ -113,6 +113,7 @@ class Fitted:
         how = "standardized" if self.dataset.standardize else "as they are"
         lines = [
             f"{sheet.path.name}: {len(rows):,} training rows and {tested:,} test rows.",
+            self.dataset.schema.layout and self._layout(self.dataset.schema.layout),
             f"Target: {target.name}, as {task or 'a regression'}.{target.note}",
             f"Numbers, {how}: {listed(encoding.numbers)}." * bool(encoding.numbers),
             self._filled(),
@@ -122,6 +123,10 @@ class Fitted:
         ]
         if test is not None and test.sheet is not sheet:
             lines += [f"In {test.sheet.path.name}: {note}" for note in test.sheet.notes]
+        if test is not None:
+            lines += [
+                f"Among the test rows, {note}" for note in encoding.unseen(test.sheet, test.rows)
+            ]
         if test is not None and (unknown := len(test.rows) - tested):
             lines.append(f"Dropped: {unknown:,} of the test rows, whose class no training row has.")
         return "\n  ".join(filter(None, lines))
@@ -139,6 +144,19 @@ class Fitted:
         known = places >= 0
         return Encoded(self.encoding.features(part.sheet, part.rows[known]), places[known])
 
+    def _layout(self, layout: Layout) -> str:
+        schema, delimiter = self.dataset.schema, MARKS.get(layout.delimiter, layout.delimiter)
+        header = f"header on line {layout.header}" if layout.header else "no header"
+        if layout.names[0].startswith(UNNAMED):
+            header += ", which has no name for the first column"
+        commas = [name for name, column in schema.columns.items() if column.decimal == ","]
+        decimal = f"comma in {listed(commas, 6)}" if commas else "point"
+        missing = listed(["empty", *schema.missing], 5)
+        return (
+            f"Layout: delimiter {delimiter}; {header}; data from line {layout.skipped + 1}; "
+            f"decimal {decimal}; missing if {missing}."
+        )
+
     def _filled(self) -> str:
         sheet, _, rows = self.dataset.train
         if not isinstance(sheet.numbers, np.ndarray):
@@ -155,5 +173,7 @@ class Fitted:
 
     def _left_out(self) -> str:
         unique = dict.fromkeys(self.encoding.unique, "an identifier or free text")
-        own = [f"{name} ({why})" for name, why in (self.dataset.left_out | unique).items()]
+        own = [
+            f"{name} ({why})" for name, why in ({**self.dataset.schema.left_out} | unique).items()
+        ]
         return f"Left out: {', '.join(own)}." * bool(own)

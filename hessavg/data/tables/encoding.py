@@ -1,21 +1,22 @@
 """From the inputs of a sheet to features, by what the training rows show."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from sklearn.preprocessing import OneHotEncoder, StandardScaler
+from sklearn.preprocessing import StandardScaler
 
-from hessavg.data.tables.sheet import Sheet
+from hessavg.data.tables.sheet import Sheet, listed
 
 MOST_CATEGORIES = 100  # of a column; its rarer texts get no feature
 
 _FEW_CATEGORIES = 10
 _CELLS_AT_ONCE = 2**22
 _DENSE_CELLS = 2**25
+_KEYS = "column", "fill", "shift", "scale"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,7 +40,15 @@ class Encoding:
     is_sparse: bool
 
     @classmethod
-    def fit(cls, sheet: Sheet, inputs: Sequence[str], rows: np.ndarray, standardize: bool) -> Self:
+    def fit(
+        cls,
+        sheet: Sheet,
+        inputs: Sequence[str],
+        rows: np.ndarray,
+        standardize: bool,
+        kept: Sequence[str],
+    ) -> Self:
+        """The text columns `kept` are encoded even if they hardly repeat."""
         numbers = [name for name in inputs if name not in sheet.texts]
         # Shifted, sparse features would be dense. The intercept makes up for that.
         is_dense = isinstance(sheet.numbers, np.ndarray)
@@ -58,7 +67,9 @@ class Encoding:
             counts = pd.Series(_with_empty(sheet.texts[name][rows])).value_counts().sort_index()
             counts = counts[counts > 0].sort_values(ascending=False, kind="stable")
             filled = counts.drop("", errors="ignore")
-            if len(filled) > max(filled.sum() / 2, min(_FEW_CATEGORIES, filled.sum() - 1)):
+            if name not in kept and len(filled) > max(
+                filled.sum() / 2, min(_FEW_CATEGORIES, filled.sum() - 1)
+            ):
                 unique.append(name)
             else:
                 categories[name] = sorted(counts.index[:MOST_CATEGORIES])
@@ -66,6 +77,23 @@ class Encoding:
         width = len(numbers) + sum(map(len, categories.values()))
         is_sparse = not is_dense or (len(rows) * width > _DENSE_CELLS and width > 2 * len(inputs))
         return cls(numbers, means, shifts, scales**standardize, categories, unique, is_sparse)
+
+    @classmethod
+    def from_json(cls, content: Mapping[str, Any], sheet: Sheet) -> Self:
+        """For the rows of this sheet."""
+        columns = [[entry[key] for entry in content["numbers"]] for key in _KEYS]
+        fills, shifts, scales = map(np.array, columns[1:])
+        categories = {entry["column"]: entry["categories"] for entry in content["texts"]}
+        is_sparse = sparse.issparse(sheet.numbers) and not shifts.any()
+        return cls(columns[0], fills, shifts, scales, categories, [], is_sparse)
+
+    def unseen(self, sheet: Sheet, rows: np.ndarray) -> Iterator[str]:
+        """A note on each column with texts that have no feature."""
+        for name, known in self.categories.items():
+            texts = _with_empty(sheet.texts[name][rows])
+            if len(new := texts[~texts.isin(known)]):
+                shown = listed([text or "(empty)" for text in new.unique()], 5)
+                yield f"{name} has an unseen category in {len(new):,} of {len(rows):,} rows: {shown}."
 
     @property
     def width(self) -> int:
@@ -87,9 +115,8 @@ class Encoding:
 
     def as_json(self) -> dict[str, Any]:
         numbers = zip(self.numbers, self.fills, self.shifts, self.scales, strict=True)
-        keys = "column", "fill", "shift", "scale"
         return {
-            "numbers": [dict(zip(keys, column, strict=True)) for column in numbers],
+            "numbers": [dict(zip(_KEYS, column, strict=True)) for column in numbers],
             "texts": [{"column": k, "categories": v} for k, v in self.categories.items()],
         }
 
@@ -101,9 +128,8 @@ class Encoding:
 
     def _one_hot(self, sheet: Sheet, rows: np.ndarray) -> Iterator[Any]:
         for name, known in self.categories.items():
-            codes = _with_empty(sheet.texts[name][rows]).set_categories(known).codes[:, None]
-            encoder = OneHotEncoder(handle_unknown="ignore").fit(np.arange(len(known))[:, None])
-            yield encoder.transform(codes)
+            codes = _with_empty(sheet.texts[name][rows]).set_categories(known).codes
+            yield sparse.eye_array(len(known) + 1, len(known), format="csr")[codes]  # -1 has none
 
 
 def _with_empty(column: pd.Categorical) -> pd.Categorical:

@@ -12,6 +12,8 @@ from scipy import sparse
 
 from hessavg.data import libsvm, text
 from hessavg.data.tables import delimited, sheet
+from hessavg.data.tables.layout import DELIMITERS
+from hessavg.data.tables.schema import Keys, Schema
 from hessavg.data.tables.sheet import Sheet
 from hessavg.errors import InputError
 
@@ -19,11 +21,28 @@ _PAIRS = re.compile(r"[^\s:]+(\s+(qid|\d+):[^\s:,;]+)+")
 _DENSE_CELLS = 2**25
 
 
-def read(path: Path, target: str | None, as_text: Collection[str] = ()) -> Sheet:
+def read_like(path: Path, schema: Schema) -> Sheet:
+    """Another file of the same table. It may have been saved with another delimiter."""
+    keys, layout = Keys(), schema.layout
+    if layout:
+        delimiters = DELIMITERS if layout.delimiter in DELIMITERS else layout.delimiter + DELIMITERS
+        keys = Keys(delimiter=delimiters, header=None if layout.header else False)
+    texts = [name for name, column in schema.columns.items() if column.kind == "category"]
+    found = read(path, keys, schema.columns, texts)
+    if layout and not layout.header and len(found.names) == len(layout.names) - 1:
+        found.rename([name for name in layout.names if name != schema.target])
+    spellings = {name.casefold(): name for name in schema.columns if name not in found.places}
+    found.rename(
+        [x if x in schema.columns else spellings.get(x.casefold(), x) for x in found.names]
+    )
+    return found
+
+
+def read(path: Path, keys: Keys, known: Collection[str], as_text: Collection[str]) -> Sheet:
     with path.open("rb") as file:
         magic = file.read(4)
     if magic == b"PAR1":
-        return _parquet(path, as_text)
+        return _parquet(path)
     if zipfile.is_zipfile(path) and magic.startswith(b"PK"):
         with _damage_explained(path), zipfile.ZipFile(path) as archive:
             if any(name.endswith(".npy") for name in archive.namelist()):
@@ -33,7 +52,7 @@ def read(path: Path, target: str | None, as_text: Collection[str] = ()) -> Sheet
     pairs = [bool(_PAIRS.fullmatch(line)) for line in head if len(line.split()) > 1 or "," in line]
     if pairs and pairs[0] and 2 * sum(pairs) > len(pairs):
         return _libsvm(path)
-    return delimited.read(path, target, as_text)
+    return delimited.read(path, keys, known, as_text)
 
 
 @contextlib.contextmanager
@@ -51,19 +70,22 @@ def _damage_explained(path: Path) -> Iterator[None]:
         raise InputError(f"{path} is cut off or damaged ({error}). Save it again.") from error
 
 
-def _parquet(path: Path, as_text: Collection[str]) -> Sheet:
+def _parquet(path: Path) -> Sheet:
     from pyarrow import parquet
 
     with _damage_explained(path):
         about = parquet.read_metadata(path)
         sheet.check_size(path, about.num_rows, about.num_columns)
-        frame = pd.read_parquet(path)
+        return from_frame(pd.read_parquet(path), path)
+
+
+def from_frame(frame: pd.DataFrame, path: Path | str) -> Sheet:
     if all(frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     names = sheet.distinct_names(frame.columns)
-    found = Sheet(path, names, np.full(frame.shape, np.nan), decimal=".")
+    found = Sheet(Path(path), names, np.full(frame.shape, np.nan), marks=".")
     for name, (_, column) in zip(names, frame.items(), strict=True):
-        if column.dtype.kind in "iuf" and name not in as_text:
+        if column.dtype.kind in "iuf":
             found.column(name)[:] = column.to_numpy(float, na_value=np.nan)
         else:
             found.texts[name] = sheet.as_categories(column.astype(str).where(column.notna()))
@@ -90,7 +112,7 @@ def _arrays(path: Path) -> Sheet:
     numbers = np.column_stack([x, y.astype(float) if is_numeric else np.full(len(y), np.nan)])
     texts = {} if is_numeric else {"y": sheet.as_categories(pd.Series(y.astype(str)))}
     names = [*(f"x{place}" for place in range(x.shape[1])), "y"]
-    return Sheet(path, names, numbers, texts, decimal=".", own_target="y")
+    return Sheet(path, names, numbers, texts, marks=".", own_target="y")
 
 
 def _libsvm(path: Path) -> Sheet:
@@ -101,4 +123,4 @@ def _libsvm(path: Path) -> Sheet:
     x = sparse.hstack([x[:, indices], sparse.csr_array((x.shape[0], 1))], "csr")
     is_dense = x.shape[0] * x.shape[1] <= max(_DENSE_CELLS, 2 * x.nnz)
     names, texts = [*map(str, indices), "label"], {"label": sheet.as_categories(pd.Series(labels))}
-    return Sheet(path, names, x.toarray() if is_dense else x, texts, lines, ".", "label")
+    return Sheet(path, names, x.toarray() if is_dense else x, texts, lines, None, ".", "label")

@@ -1,14 +1,11 @@
 """The column to predict, and the task that it sets."""
 
-import difflib
-from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from hessavg.data.tables import cells
-from hessavg.data.tables.sheet import Sheet, listed, tidy
+from hessavg.data.tables.sheet import Sheet, labels_of, listed
 from hessavg.errors import InputError
 
 Task = Literal["classification", "binary", "multiclass", "regression"]
@@ -16,8 +13,6 @@ Task = Literal["classification", "binary", "multiclass", "regression"]
 MOST_CLASSES = 1000
 
 _FEW_VALUES = 20  # whole numbers that are taken for classes
-# Spellings of a missing value that are also names of classes, and the share at which they are.
-_LABELS, _LABEL_SHARE = ("None", "none", "nil", "-", "--", "NA", "missing", "Missing"), 0.1
 
 
 class Target(NamedTuple):
@@ -32,37 +27,14 @@ class Target(NamedTuple):
         return isinstance(self.values, pd.Categorical)
 
 
-def find_column(sheet: Sheet, name: str | None, key: str) -> str:
-    """The column that the value of `key` names, if need be in another case."""
-    if name is None:
-        raise InputError(
-            f"Name the column to predict with problem.target=<name>. {sheet.path} has: "
-            f"{listed(sheet.names, 100)}."
-        )
-    name = tidy(name)
-    if f"{name} (2)" in sheet.places:
-        raise InputError(f"{sheet.path} has several columns called {name}. Rename all but one.")
-    alike = [own for own in sheet.names if own.casefold() == name.casefold()]
-    if name in alike or len(alike) == 1:
-        return name if name in alike else alike[0]
-    close = difflib.get_close_matches(name, sheet.names[:1000], 1)
-    hint = f"Did you mean {close[0]}?" if close else f"It has: {listed(sheet.names, 100)}."
-    raise InputError(f"{key}: {sheet.path} has no column {name}. {hint}")
-
-
 def read_target(sheet: Sheet, name: str, task: Task | None) -> Target:
     """Drops the sheet's rows that have none. Without a `task`, the values decide it."""
-    numbers = sheet.column(name) if name not in sheet.texts else None
-    if numbers is None:
-        numbers = cells.as_numbers(sheet, name, is_strict=task in (None, "regression"))
-    if numbers is None and task == "regression":
+    values = sheet.get(name)
+    if isinstance(values, pd.Categorical) and task == "regression":
         raise InputError(
-            f"{name} holds {listed(sheet.texts[name].categories, 3)}, and a regression needs "
-            "numbers. Choose another target, or leave problem.task out."
+            f"{name} holds {listed(values.categories, 3)}, and a regression needs numbers. Choose "
+            "another target, or leave problem.task out."
         )
-    if numbers is not None and np.isinf(numbers).any():
-        raise InputError(f"{sheet.where(np.isinf(numbers).argmax())}: {name} is infinite. Mend it.")
-    values = numbers if numbers is not None else _labels(sheet, name)
     present, note = pd.notna(values), ""
     if not present.any():
         raise InputError(f"The column {name} of {sheet.path} is empty. Choose another target.")
@@ -70,12 +42,11 @@ def read_target(sheet: Sheet, name: str, task: Task | None) -> Target:
         sheet.notes.append(f"Dropped: {np.sum(~present):,} of the rows, which have no {name}.")
     sheet.keep(present)
     values = values[present]
-    if numbers is not None and (task != "regression" if task else _are_classes(values)):
+    if name not in sheet.texts and (task != "regression" if task else _are_classes(values)):
         distinct, codes = np.unique(values, return_inverse=True)
         _check_count(name, len(distinct))
-        labels = [np.format_float_positional(value, trim="-") for value in distinct]
-        values = pd.Categorical.from_codes(codes, labels)
-        note = " For a regression, pass problem.task=regression." * (not task and len(labels) > 2)
+        values = pd.Categorical.from_codes(codes, labels_of(distinct))
+        note = " For a regression, pass problem.task=regression." * (not task and len(distinct) > 2)
     return Target(name, values, note)
 
 
@@ -104,17 +75,6 @@ def _check_count(name: str, classes: int) -> None:
             f"{name} has {classes:,} classes, and the limit is {MOST_CLASSES:,}. Choose another "
             "target, or for numbers pass problem.task=regression."
         )
-
-
-def _labels(sheet: Sheet, name: str) -> pd.Categorical:
-    column = sheet.texts[name]
-
-    def missing() -> Iterable[str]:
-        for spelling in column.categories.intersection(pd.Index(cells.MISSING)):
-            if spelling not in _LABELS or np.mean(column == spelling) < _LABEL_SHARE:
-                yield spelling
-
-    return cells.with_one_spelling(sheet, name, cells.without_missing(column, missing()))
 
 
 def _are_classes(values: np.ndarray) -> bool:
