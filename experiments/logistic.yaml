@@ -74,12 +74,13 @@ figures:
       - {part: logistic_released, column: mushrooms a.g., best: 4, log_x: true}
 
 claims:
-  - text: On mushrooms, adaptive gradient sampling improves every method at every step size.
+  - text: On mushrooms, adaptive gradient sampling improves every method.
     where: Section 6.3
     rule: better
     a: {column: [mushrooms a.g.]}
     b: {column: [mushrooms]}
-    by: [method, learning_rate, rank]
+    by: [method]
+    remark: Not at every step size, since the published SGD at 0.001 is worse with it.
   - text: On ijcnn1, adaptive gradient sampling improves every method.
     where: Section 6.3
     rule: better
@@ -92,9 +93,10 @@ claims:
     a: {column: [ijcnn1, ijcnn1 a.g.]}
     tolerance: 0.05
     by: [column]
-  - text: On mushrooms, Dan beats SGD at every step size.
+  - text: On mushrooms, Dan is at least as good as SGD at every step size.
     where: Section 6.3
-    rule: better
+    remark: The paper says better, but its table has a tie at step size 0.1.
+    rule: not_worse
     a: {method: [Dan], column: &mushrooms [mushrooms, mushrooms a.g.]}
     b: {method: [SGD], column: *mushrooms}
     by: [column, learning_rate]
@@ -110,11 +112,13 @@ claims:
     a: {method: [FAN], column: [mushrooms]}
     b: {method: [Newton], column: [mushrooms]}
     by: [learning_rate]
-  - text: On mushrooms with a growing batch, Newton beats FAN.
+  - text: On mushrooms with a growing batch, Newton beats FAN at step sizes below 0.1.
     where: Section 6.3
     rule: better
-    a: {method: [Newton], column: [mushrooms a.g.]}
-    b: {method: [FAN], column: [mushrooms a.g.]}
+    a: {method: [Newton], column: [mushrooms a.g.], learning_rate: [0.01, 0.001]}
+    b: {method: [FAN], column: [mushrooms a.g.], learning_rate: [0.01, 0.001]}
+    by: [learning_rate]
+    remark: The paper names no step size, but at 0.1 and at the best ones its table has FAN ahead.
   - text: On mushrooms, Dan diverges at step sizes 0.1 and 0.01 with rank 1, and not with rank 40.
     where: Section 6.3
     rule: diverges
@@ -124,11 +128,13 @@ claims:
 causes:
   - cells: {column: [ijcnn1 a.g.]}
     shown: true
+    another_quantity: true
     text: >-
       The released loss pairs every label with every row. The minimum of that loss is 0.3493, which
       is the published value; scripts/ijcnn1_pairing.py computes it.
   - cells: {column: [ijcnn1]}
     shown: false
+    another_quantity: true
     text: The released loss pairs every label with every row. Its effect on this cell was not run.
   - cells: {method: [Dan], rank: [1], learning_rate: [0.1, 0.01]}
     shown: false

@@ -82,7 +82,7 @@ parts:
       The authors' A and b were not seeded, and the level at which a run stalls depends on b. So
       each of the ten published cells is run on 20 instances, with the released noise, and its best
       iterate is measured against that of place 9: by its ratio with the norm test, and otherwise by
-      its difference. Place 9 is measured by its value. A cell is explained if the published measure
+      its difference. Place 9 is measured by its value. A cell is consistent if the published measure
       lies between the least and the greatest of the 20, as one more instance would in 19 cases of
       21. That the paper reports the best iterate is a likely reading, as is the step size of place 3.
     seeds: [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19]

@@ -54,7 +54,8 @@ parts:
       The same problem, cyclic Hessian batches, 80 epochs. The norm test uses θ = 0.5/(k+1) and the
       inverse Hessian's norm; it starts at 350 rows and reaches all of them within the first epoch. A contraction is the mean factor
       by which a step shrinks the distance from the minimizer, over the first or the second half
-      of the steps before that distance is 1e-11.
+      of the steps before that distance is 1e-11. The exponent is p in a fit of the contraction to
+      k^p over the late steps: 0 for linear convergence, and -1 for the proved rate.
     seeds: [0, 1, 2, 3, 4, 5, 6, 7]
     style: .3g
     seconds_per_eec: 7.0e-4
@@ -62,6 +63,7 @@ parts:
     columns:
       - {label: early, metric: distance, statistic: early_contraction, parameters: 22}
       - {label: late, metric: distance, statistic: late_contraction, parameters: 22}
+      - {label: exponent, metric: distance, statistic: contraction_slope, parameters: 22}
       - {label: distance, metric: distance, parameters: 22}
     rows:
       - {method: exact gradients, learning_rate: 1.0}
@@ -91,8 +93,12 @@ claims:
     parts: [hessian_rates]
   - text: The iterates converge superlinearly, with exact and with norm-tested gradients.
     where: Sections 3.2 and 4.2
-    rule: better
-    a: {column: [late]}
-    b: {column: [early]}
+    rule: vanishes
+    a: {column: [exponent]}
+    value: -1.0
+    tolerance: 0.15
+    remark: >-
+      The theorem bounds the contraction by a multiple of 1/k. Rounding ends these runs after about
+      50 steps, while the first iterates still weigh on the average.
     by: [method]
     parts: [iterate_rates]

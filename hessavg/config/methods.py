@@ -31,9 +31,11 @@ class Traits(NamedTuple):
 
     is_convex: bool
     parameters: int = 0
+    rows: int = 0
     has_matrices: bool = True
     is_deterministic: bool = False
     seems_deterministic: bool = False
+    data_notes: str = ""
 
 
 @dataclasses.dataclass(frozen=True)

@@ -110,7 +110,7 @@ def _read_source(path: str) -> bytes | None:
 def signature_model(target: Callable[..., Any], optimizer: bool) -> type[pydantic.BaseModel]:
     """The arguments that YAML may give `target`. The harness supplies `folders` and `key`."""
     if inspect.isclass(target) or inspect.isfunction(target):
-        return _kept_model(target, optimizer)
+        return _kept_model(target, optimizer)  # type: ignore[arg-type]
     return _model(target, optimizer)  # any other object may have an equality of its own
 
 

@@ -2,11 +2,13 @@
 
 import abc
 import contextlib
+import operator
 import types
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple, Protocol, Self, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from hessavg.errors import InputError
@@ -88,7 +90,7 @@ class Problem(abc.ABC):
         rows = [r.reshape(*r.shape[:1], -1) for r in jax.tree.leaves(residuals)]
         losses = sum((r * r.conj()).real.sum(axis=-1) for r in rows)
         penalty = sum((r**2).sum() for r in jax.tree.leaves(self.penalty_residuals(params)))
-        return losses + penalty, state if residuals is output else output[1]
+        return jnp.asarray(losses + penalty), state if residuals is output else output[1]
 
     def residuals(self, params: PyTree, state: PyTree, batch: Batch) -> Any:
         """An array with one or more residuals for each row, for `optimizer=gauss_newton`."""
@@ -168,7 +170,7 @@ class NoisyProblem(Problem):
 def without_state(output: Any, state: PyTree) -> PyTree:
     """What `residuals` returns may be a pair that ends with the state, as that of `loss` is."""
     is_pair = isinstance(output, tuple) and len(output) == 2
-    has_state = is_pair and jax.tree.structure(output[1]) == jax.tree.structure(state)
+    has_state = is_pair and operator.eq(*map(jax.tree.structure, (output[1], state)))
     return output[0] if has_state else output
 
 

@@ -1,10 +1,11 @@
 """Figures of curves with bands over seeds, in one style."""
 
 import collections
+import colorsys
 import io
+import itertools
 import textwrap
-import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
@@ -30,14 +31,15 @@ _COLOURS = {
     "adamw": "#882255",
     "nesterov": "#999933",
     "muon": "#117733",
-    "sophia": "#CC6677",
+    "sophia": "#8C564B",
     "schedule_free": "#44AA99",
     "lbfgs": "#332288",
     "lan": "#EE3377",
     "ssbroyden": "#555555",
-    "soap": "#EE7733",
+    "soap": "#E6B800",
+    "gauss_newton": "#00C2C7",
 }
-_OTHER_COLOURS = ("#777777", "#661100", "#6699CC", "#DDCC77")
+_SPARE_COLOURS = ("#7FC41C", "#9467BD", "#FF9F80", "#661100", "#A0A0A0", "#6699CC", "#DDCC77")
 _METRICS = {
     "objective": "training objective",
     "suboptimality": "objective above its minimum",
@@ -54,9 +56,12 @@ _MARKERS = (".", "o", "s", "^", "D", "v", "x", "P", "*")
 
 
 class Line(NamedTuple):
+    """Without a `colour`, the lines of one optimizer share its colour, and differ in dashes."""
+
     label: str
     optimizer: str
     curve: Curve
+    colour: str = ""
 
 
 class Panel(NamedTuple):
@@ -84,9 +89,21 @@ def metric_label(metric: str) -> str:
     return _METRICS.get(metric, metric.replace("_", " "))
 
 
-def colour(optimizer: str) -> str:
-    other = _OTHER_COLOURS[zlib.crc32(optimizer.encode()) % len(_OTHER_COLOURS)]
-    return _COLOURS.get(optimizer, other)
+def palette(optimizers: Mapping[str, str]) -> dict[str, str]:
+    """A different colour for each label. The first label of an optimizer gets the usual one."""
+    colours: dict[str, str] = {}
+    spare = _spare_colours()
+    for label, optimizer in optimizers.items():
+        usual = _COLOURS.get(optimizer)
+        colours[label] = usual if usual and usual not in colours.values() else next(spare)
+    return colours
+
+
+def _spare_colours() -> Iterator[str]:
+    yield from _SPARE_COLOURS
+    for turn in itertools.count():  # by the golden angle, which never repeats a hue
+        shares = colorsys.hsv_to_rgb(0.618034 * turn % 1, 0.8, 0.7)
+        yield "#" + "".join(f"{round(255 * share):02X}" for share in shares)
 
 
 def draw(panels: Sequence[Panel]) -> "Figure":
@@ -165,16 +182,18 @@ def _spread(x: np.ndarray, log_x: bool, first: float, spacing: float) -> list[in
 def _draw_panel(axes: "Axes", panel: Panel) -> None:
     seen: collections.Counter[str] = collections.Counter()
     handles = []
-    for number, (_, optimizer, curve) in enumerate(panel.lines):
+    usual = palette({line.optimizer: line.optimizer for line in panel.lines})
+    for number, line in enumerate(panel.lines):
+        curve, colour = line.curve, line.colour or usual[line.optimizer]
         shown = np.isfinite(curve.high) & ((curve.x > 0) | (not panel.log_x))
         x, mean, low, high = (values[shown] for values in curve)
         if panel.log_y:  # a gap of zero, or a rounding error below it, has no logarithm
             mean, low, high = (np.maximum(y, 1e-17) for y in (mean, low, high))
-        variant = seen[colour(optimizer)]
-        seen[colour(optimizer)] += 1
+        variant = seen[colour]
+        seen[colour] += 1
         style = _line_style(panel, number, variant, x)
-        handles += axes.plot(x, mean, color=colour(optimizer), markersize=5, **style)
-        axes.fill_between(x, low, high, color=colour(optimizer), alpha=0.15, linewidth=0)
+        handles += axes.plot(x, mean, color=colour, markersize=5, **style)
+        axes.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
     axes.set(xscale="log" if panel.log_x else "linear", yscale="log" if panel.log_y else "linear")
     axes.set_title(textwrap.fill(panel.title, 62), parse_math=False, fontsize=11)
     axes.set_xlabel(panel.x_label, parse_math=False)

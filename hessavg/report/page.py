@@ -2,11 +2,13 @@
 
 import base64
 import dataclasses
+import re
 from collections.abc import Sequence
 from importlib import resources
 from typing import NamedTuple
 
 import jinja2
+from markupsafe import Markup, escape
 
 from hessavg.report.table import Table
 
@@ -14,6 +16,7 @@ EEC_NOTE = (
     "Cost is in epoch-equivalent compute (E.E.C.): one unit is a gradient on all training rows, "
     "and a Hessian product costs two gradients."
 )
+_WITH_EXPONENT = re.compile(r"-?\b\d+(\.\d+)?e[-+]\d+")
 
 
 class Text(NamedTuple):
@@ -44,11 +47,12 @@ class Tally(NamedTuple):
 
 
 class Finding(NamedTuple):
-    """A claim with its verdict, which opens on its details."""
+    """A claim with its verdict, and that under the `stated` definitions. It opens on details."""
 
     verdict: str
     claim: str
     details: Sequence[str]
+    stated: str = ""
 
 
 class Columns(NamedTuple):
@@ -60,6 +64,7 @@ class Columns(NamedTuple):
 class Fold(NamedTuple):
     title: str
     blocks: Sequence["Block"]
+    is_open: bool = False
 
 
 Block = Text | Link | Picture | Table | Tally | Finding | Columns | Fold
@@ -77,5 +82,11 @@ def render_page(title: str, opening: Sequence[Block], sections: Sequence[Section
     )
     environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
     environment.filters["kind"] = lambda block: type(block).__name__
+    environment.filters["unbroken"] = _unbroken
     source = (resources.files("hessavg.report") / "page.html").read_text(encoding="utf-8")
     return environment.from_string(source).render(title=title, opening=opening, sections=sections)
+
+
+def _unbroken(text: str) -> Markup:
+    """A browser would break a line at the minus sign of an exponent."""
+    return Markup(_WITH_EXPONENT.sub(r'<span class="number">\g<0></span>', str(escape(text))))

@@ -90,7 +90,7 @@ def last_within(run: Run, eec: float) -> int:
 
 
 def cost_to_reach(seeds: Seeds, metric: str, target: float, maximize: bool) -> float | None:
-    """The E.E.C. at which the mean over seeds first reaches `target`."""
+    """The E.E.C. at which the mean over seeds reaches `target` for good."""
     if not seeds.finished or (curve := seeds.curve(metric)) is None:
         return None
     index = first_reaching(curve.mean, target, maximize)
@@ -98,13 +98,20 @@ def cost_to_reach(seeds: Seeds, metric: str, target: float, maximize: bool) -> f
 
 
 def first_reaching(values: np.ndarray, target: float, maximize: bool) -> int | None:
+    """The index from which all values are at least as good as `target`. A dip does not count."""
     slack = 1e-6 * abs(target)
     reached = values >= target - slack if maximize else values <= target + slack
-    return int(reached.argmax()) if reached.any() else None
+    stays = holds_to_the_end(reached)
+    return int(stays.argmax()) if stays.any() else None
+
+
+def holds_to_the_end(holds: np.ndarray) -> np.ndarray:
+    """Along the last axis, whether it holds at each place and at all later ones."""
+    return np.logical_and.accumulate(holds[..., ::-1], axis=-1)[..., ::-1]
 
 
 def common_target(curves: Sequence[np.ndarray], maximize: bool) -> float:
-    """A little short of the best value that more than half of the curves reach.
+    """The median of the curves' last values, made a little easier.
 
     A target that all reach would be the starting value, as soon as one method never improves. One
     that is a method's own result would separate it from its equals by chance, so the target keeps
@@ -116,13 +123,13 @@ def common_target(curves: Sequence[np.ndarray], maximize: bool) -> float:
     scores = [
         np.log(c) if is_log else -np.asarray(c) if maximize else np.asarray(c) for c in curves
     ]
-    bests = sorted(float(np.min(own)) for own in scores)
-    start, middle = min(float(own[0]) for own in scores), bests[len(bests) // 2]
+    finals = sorted(float(own[-1]) for own in scores)
+    start, middle = min(float(own[0]) for own in scores), finals[len(finals) // 2]
     margin = min(max(start - middle, 0) / 20, math.log(2) if is_log else math.inf)
     target = middle + margin
-    for best in bests[len(bests) // 2 :]:
-        if best < target + margin and best + margin < start:
-            target = best + margin
+    for final in finals[len(finals) // 2 :]:
+        if final < target + margin and final + margin < start:
+            target = final + margin
     return float(f"{math.exp(target) if is_log else -target if maximize else target:.9g}")
 
 

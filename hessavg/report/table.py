@@ -32,6 +32,7 @@ _LATEX = {
     "θ": r"$\theta$",
     "‖": r"$\|$",
     "²": r"$^2$",
+    "≥": r"$\geq$",
     "−": "$-$",
     "–": "--",
     "†": r"\dag{}",
@@ -64,11 +65,11 @@ class Table:
 
     def markdown(self) -> str:
         def line(cells: Sequence[str]) -> str:
-            return "| " + " | ".join(map(_markdown, cells)) + " |"
+            return "| " + " | ".join(map(markdown_text, cells)) + " |"
 
         grid = [line(self.header), "|" + "---|" * len(self.header), *map(line, self.rows)]
         return "\n".join(
-            [f"## {_markdown(self.title)}", "", *grid, "", _markdown(self.full_caption), ""]
+            [f"## {markdown_text(self.title)}", "", *grid, "", markdown_text(self.full_caption), ""]
         )
 
     def latex(self) -> str:
@@ -123,7 +124,7 @@ def csv_text(records: Sequence[Mapping[str, Any]]) -> str:
     return text.getvalue()
 
 
-def _markdown(text: str) -> str:
+def markdown_text(text: str) -> str:
     # An underscore within a word is no emphasis, and stays readable.
     escaped = re.sub(r"[\\`*\[\]|$~]|\b_|_\b", r"\\\g<0>", " ".join(text.split()))
     return escaped.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")

@@ -42,6 +42,13 @@ def work(gradient_rows: int, products: int, hessian_rows: int) -> int:
     return gradient_rows + GRADIENTS_PER_PRODUCT * products * hessian_rows
 
 
+def first_step_eec(sampling: Sampling, hessian: HessianCost, rows: int, parameters: int) -> float:
+    """The first gradient and a Hessian update, without the trials of a line search."""
+    size = min(sampling.batch_size, sampling.limit(rows))
+    hessian_rows = hessian.hessian_rows(sampling, size, rows, parameters)
+    return work(size, hessian.products_for(parameters), hessian_rows) / rows
+
+
 def default_warmup_steps(
     sampling: Sampling, hessian: HessianCost, rows: int, parameters: int, budget: float | None
 ) -> int:

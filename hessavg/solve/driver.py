@@ -29,7 +29,8 @@ class Driver:
         callback: Callback | None,
         shows_progress: bool,
     ) -> None:
-        if not (budget is None or (isinstance(budget, numbers.Real) and float(budget) >= 1)):
+        is_number = isinstance(budget, numbers.Real)
+        if not (budget is None or (is_number and float(budget) >= 1)):
             raise ValueError(
                 f"budget must be at least 1, the cost of one gradient; got {budget!r}."
             )

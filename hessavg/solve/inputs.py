@@ -113,7 +113,7 @@ def kept_for(trace: Trace, kind: Callable[[], Kept]) -> Kept:
     code calls the very callbacks that it was made with, so those count by their identity.
     """
     key = kind, trace.digest, tuple(map(id, trace.callbacks)), repr(changed_flags())
-    _kept[key] = _kept.pop(key, None) or (trace.callbacks, kind())
+    _kept[key] = _kept.pop(key) if key in _kept else (trace.callbacks, kind())
     while len(_kept) > _MOST_KEPT:
         _kept.popitem(last=False)
     return _kept[key][1]

@@ -1,6 +1,8 @@
 """A descent by one of the methods of `minimize`."""
 
 import time
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -29,7 +31,8 @@ class LineSearchDescent(Descent):
         progress: Progress,
     ) -> None:
         super().__init__(objective, tolerance, progress)
-        self.name, self._objective, self._seed = method, objective, np.uint32(seed)
+        self.name, self._objective = method, objective
+        self._seed: Any = np.uint32(seed)
         self._method = Method.of(method, objective)
         self._advance = self._method.compile(objective)
         self._cast = objective.parameters.dtype.type
@@ -40,7 +43,8 @@ class LineSearchDescent(Descent):
         self._restart(np.full(len(gradient), length**0.5), gradient)
 
     def _restart(self, units: np.ndarray, gradient: np.ndarray) -> None:
-        cast, self._units, self._gradient = self._cast, units, gradient
+        self._units, self._gradient = units, gradient
+        cast: Callable[[Any], Any] = self._cast
         self._frame = Frame(cast(self.w), cast(units), cast(self._objective.parameters.start))
         self._carry = self._method.start(cast(self.value), cast(units * gradient), self._seed)
 

@@ -1,5 +1,6 @@
 """A user's model as one real vector of what is trained, and the rest, which stays as it is."""
 
+import functools
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -87,6 +88,7 @@ class Parameters:
         sizes = [array.size * (2 if np.iscomplexobj(array) else 1) for array in self._arrays]
         split = np.split if isinstance(w, np.ndarray) else jnp.split
         pieces = split(w, np.cumsum(sizes[:-1])) if len(sizes) > 1 else [w]
+        piece: Any
         for array, piece in zip(self._arrays, pieces, strict=True):
             if np.iscomplexobj(array):
                 piece = piece[: array.size] + 1j * piece[array.size :]
@@ -102,7 +104,7 @@ def _part(node: Any, only_integers: bool) -> _Part:
     if _is_instance(node, "equinox", "Module"):
         leaves, structure = jax.tree.flatten(node)
         is_array = [_is_inexact(x) and hasattr(x, "dtype") for x in leaves]
-        return _Part(leaves, is_array, structure.unflatten)
+        return _Part(leaves, is_array, functools.partial(jax.tree.unflatten, structure))
     nnx = sys.modules["flax.nnx"]
     graph, state = nnx.split(node) if isinstance(node, nnx.Module) else (None, node)
     leaves, structure = jax.tree.flatten(state)
@@ -114,7 +116,7 @@ def _part(node: Any, only_integers: bool) -> _Part:
     ]
 
     def build(leaves: list[Any]) -> Any:
-        state = structure.unflatten(leaves)
+        state = jax.tree.unflatten(structure, leaves)
         return state if graph is None else nnx.merge(graph, state)
 
     return _Part(leaves, is_param, build)

@@ -204,8 +204,8 @@ def with_damping(state: State, factor: float) -> State:
 def _stacked(pieces: Any, shape: tuple[int, int]) -> tuple[np.ndarray, Matrix]:
     first = next(pieces)
     if isinstance(first[1], jax.Array):
-        residuals, jacobians = zip(first, *pieces, strict=True)
-        return np.concatenate(residuals, dtype=float), jnp.concatenate(jacobians)
+        values, jacobians = zip(first, *pieces, strict=True)
+        return np.concatenate(values, dtype=float), jnp.concatenate(jacobians)
     residuals, jacobian, end = np.empty(shape[0]), np.empty(shape), 0
     for r, rows in itertools.chain([first], pieces):  # one at a time, for the memory's sake
         place = slice(end, end := end + len(r))

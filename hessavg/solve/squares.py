@@ -47,7 +47,7 @@ class Squares:
         functions = [functools.partial(_all_residuals, term) for term in terms]
         trace = trace_terms(functions, parameters, terms)  # type: ignore[arg-type]
         self.failures = Failures(bool(trace.callbacks))
-        kernels = kept_for(trace, dict)
+        kernels: dict[Any, Any] = kept_for(trace, dict)
         chunk, most = chunk_for(len(start)), max(term.rows for term in terms)
         self._sets = []
         for number, term in enumerate(terms):

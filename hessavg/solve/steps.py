@@ -70,9 +70,9 @@ class Log(NamedTuple):
 
 
 class HessianBatch(NamedTuple):
-    """The loss on `count` random rows of a term, times `weight`. A count of 0 takes all rows."""
+    """The loss on `size` random rows of a term, times `weight`. A size of 0 takes all rows."""
 
-    count: int = 0
+    size: int = 0
     weight: float = 1.0
 
 
@@ -103,7 +103,7 @@ class Method:
 
         rows = [max(rows, 1) for rows in objective.rows]
         batches = tuple(map(batch, range(len(rows)), rows))
-        taken = sum(own.count or all_rows for own, all_rows in zip(batches, rows, strict=True))
+        taken = sum(own.size or all_rows for own, all_rows in zip(batches, rows, strict=True))
         price = work(0, products, taken) / sum(rows)
         # Where a Hessian batch cannot be small, updates are made rare.
         every = max(cost.every, math.ceil(price))

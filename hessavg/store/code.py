@@ -73,7 +73,8 @@ class CodeRecord:
             return None
         content = read_json(folder.path / _FILE, FORMAT)
         del content["format"]
-        return cls(**content | {"code": Code(**content["code"])})
+        content["code"] = Code(**content["code"])
+        return cls(**content)
 
     def write(self, folder: RunFolder) -> None:
         write_json(folder.path / _FILE, {"format": FORMAT, **dataclasses.asdict(self)})

@@ -7,7 +7,8 @@ import pydantic
 from hessavg.errors import InputError
 from hessavg.files import read_json, strict_json, write_text
 
-FORMAT = 2  # version 1 lacks each trial's `seed` and each method's `setup`
+# Version 2 lacks the notes and each rerun's `objective`; version 1 also `seed` and `setup`.
+FORMAT = 3
 
 
 class Trial(pydantic.BaseModel):
@@ -19,12 +20,16 @@ class Trial(pydantic.BaseModel):
 
 
 class Rerun(pydantic.BaseModel):
-    """The winner on one fresh seed. A finished run has a value at the start and at each mark."""
+    """The winner on one fresh seed.
+
+    A finished run has a value at the start and at each mark, and its last training `objective`.
+    """
 
     seed: int
     status: str
     values: list[float] = []
     seconds: list[float] = []
+    objective: float | None = None
 
 
 class MethodRecord(pydantic.BaseModel):
@@ -56,6 +61,8 @@ class ProblemRecord(pydantic.BaseModel):
         criterion: What the trials were chosen by.
         resolution: On a convex problem, a `metric` this close to its minimum has reached it.
         origin: The hardware and versions that made the runs.
+        notes: On the default methods that were left out.
+        data_notes: How the data was read.
     """
 
     name: str
@@ -67,6 +74,8 @@ class ProblemRecord(pydantic.BaseModel):
     maximize: bool
     resolution: float
     origin: str
+    notes: list[str] = []
+    data_notes: str = ""
     methods: list[MethodRecord] = pydantic.Field(
         serialization_alias="entries", validation_alias=pydantic.AliasChoices("entries", "methods")
     )

@@ -141,7 +141,9 @@ def _like(params: PyTree, w: np.ndarray) -> PyTree:
     leaves, structure = jax.tree.flatten(params)
     pieces = np.split(w, np.cumsum([leaf.size for leaf in leaves])[:-1])
     pairs = zip(pieces, leaves, strict=True)
-    return structure.unflatten([piece.reshape(x.shape).astype(x.dtype) for piece, x in pairs])
+    return jax.tree.unflatten(
+        structure, [piece.reshape(x.shape).astype(x.dtype) for piece, x in pairs]
+    )
 
 
 def _rounded(x: Any) -> np.ndarray:

@@ -67,7 +67,10 @@ def million(common: Sequence[str], rounds: int) -> Iterator[Line]:
             )
     for name, own in seconds.items():
         yield sample_line(f"{name}, a million rows: s", own)
-    yield ratio_line("a million rows: least_squares / SciPy's", *seconds.values(), target="≤ 0.33")
+    our_seconds, their_seconds = seconds.values()
+    yield ratio_line(
+        "a million rows: least_squares / SciPy's", our_seconds, their_seconds, "≤ 0.33"
+    )
 
 
 def _bumps(seed: int) -> Fit:
@@ -99,7 +102,8 @@ def _minimizers(fit: Fit) -> dict[str, Solver]:
 
         return optimize.minimize(evaluate, start, jac=True, method="BFGS", tol=1e-15).x
 
-    bfgs, limits = optimistix.BFGS(1e-12, 1e-15), {"max_steps": 10_000, "throw": False}
+    bfgs: Any = optimistix.BFGS(1e-12, 1e-15)
+    limits: dict[str, Any] = {"max_steps": 10_000, "throw": False}
     return {
         "minimize": lambda start: hessavg.minimize(fit.loss, start, rows, progress=False).params,
         "SciPy's BFGS": scipys,
@@ -117,10 +121,8 @@ def _least_squares(fit: Fit) -> dict[str, Solver]:
         on_host = [lambda b, f=f: np.asarray(f(b, rows)) for f in (residuals, jacobian)]
         return optimize.least_squares(on_host[0], start, on_host[1], ftol=1e-12, gtol=None).x
 
-    method, limits = (
-        optimistix.LevenbergMarquardt(1e-12, 1e-15),
-        {"max_steps": 2000, "throw": False},
-    )
+    method: Any = optimistix.LevenbergMarquardt(1e-12, 1e-15)
+    limits: dict[str, Any] = {"max_steps": 2000, "throw": False}
     return {
         "least_squares": lambda b: hessavg.least_squares(function, b, rows, progress=False).params,
         "SciPy's least_squares": scipys,

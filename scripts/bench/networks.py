@@ -109,7 +109,7 @@ def _network(layers: Any, points: jax.Array, corners: np.ndarray, axes: int) -> 
 
 
 def _uniform(corners: np.ndarray, count: int, seed: int = 0) -> np.ndarray:
-    return np.random.RandomState(seed).uniform(*corners, (count, 2))
+    return np.random.RandomState(seed).uniform(corners[0], corners[1], (count, 2))
 
 
 def _on_sides(corners: np.ndarray, count: int, sides: list[tuple[int, int]]) -> np.ndarray:

@@ -1,7 +1,10 @@
+import collections
+
 import numpy as np
 import pytest
 from scipy import stats
 
+from hessavg.report import curves, page
 from hessavg.report.leaderboard import figures, words
 from hessavg.report.leaderboard.ranking import Leaderboard
 from hessavg.report.leaderboard.verdicts import separate
@@ -106,6 +109,46 @@ def test_a_line_of_the_step_size_plot_joins_only_trials_that_differ_in_nothing_e
     tried = [(0.1, 0.9), (0.2, 0.9), (0.4, 0.9), (0.2, 0.5), (0.3, 0.5)]
     trials = [Trial(settings={"learning_rate": a, "b1": b}, value=a + b, seed=0) for a, b in tried]
     found = board(method("dan", NOISE / 9, trials=trials, settings=trials[0].settings))
-    (line,) = figures.sensitivity_panel(found).lines
+    (line,) = figures.sensitivity_panel(found, collections.defaultdict(str)).lines
     momenta = line.curve.mean - line.curve.x
     assert np.nanmax(np.abs(np.diff(momenta))) < 1e-9
+
+
+def test_a_passing_dip_does_not_reach_the_target():
+    dipping = method("dips", 0.5 * NOISE)
+    for rerun in dipping.reruns:
+        rerun.values[2] = 1e-6
+    found = board(method("a", 1e-3 * NOISE), method("b", 1e-2 * NOISE), dipping, metric="test_loss")
+    costs = {row.method.label: row.eec_to_target for row in found.rows}
+    assert costs["dips"] is None
+    assert costs["a"] < costs["b"]
+
+
+@pytest.mark.parametrize(("objective", "is_said"), [(1e-3, True), (0.2, False)])
+def test_the_sentence_says_if_the_objective_ranks_otherwise(objective, is_said):
+    early, thorough = method("early", 0.1 * NOISE), method("thorough", 0.3 * NOISE)
+    for own, value in ((early, 0.1), (thorough, objective)):
+        for rerun in own.reruns:
+            rerun.objective = value
+    sentence = words.sentence(board(early, thorough, metric="test_loss"))
+    assert ("held-out rows: thorough reaches 0.001" in sentence) == is_said
+
+
+def test_a_row_whose_leader_reaches_the_minimum_is_in_units_of_cost():
+    found = board(
+        method("quick", 1e-14 * NOISE, marks=2),
+        method("slow", 1e-14 * NOISE, marks=4),
+        method("far", 1e-2 * NOISE),
+    )
+    margins = [words.margin(found, row) for row in found.rows[1:]]
+    assert margins == ["1.50× the cost", "≥5× the cost"]
+
+
+def test_methods_never_share_a_colour():
+    optimizers = {f"dan {n}": "dan" for n in range(12)} | {f"own {n}": str(n) for n in range(12)}
+    assert len(set(curves.palette(optimizers).values())) == len(optimizers)
+
+
+def test_a_number_does_not_break_in_its_exponent():
+    html = page.render_page("t", [page.Text("<b> is 3.5e-10")], [])
+    assert '&lt;b&gt; is <span class="number">3.5e-10</span>' in html

@@ -43,46 +43,59 @@ def grid_of(results, **options):
     return Grid.of(experiment, experiment.parts[0], records)
 
 
-YES, NO, OPEN = claims.SUPPORTED, claims.CONTRADICTED, claims.UNDECIDED
+YES, NO, OPEN, ONE = claims.SUPPORTED, claims.CONTRADICTED, claims.UNDECIDED, claims.ONE_SEED
 
 
-@pytest.mark.parametrize(
-    ("rule", "a", "b", "expected"),
-    [
-        ("better", [1.0, 1.2, 1.1], [2.0, 2.1, 2.3], YES),
-        ("better", [2.0, 2.1, 2.3], [1.0, 1.2, 1.1], NO),
-        ("better", [1.0, 5.0, 9.0], [1.1, 5.11, 9.09], YES),  # only pairing shows this
-        ("better", [31.0, 74.0, 52.0], [38.0, 67.0, 53.0], OPEN),
-        ("better", [1.0, 2.0, 3.0], [1.0, 2.0, 3.0], OPEN),
-        ("better", [1.0], [9.0], OPEN),
-        ("better", [1.0], [None], OPEN),
-        ("better", [5.0, 5.0], [None, None], YES),
-        ("better", [5.0, 5.0], [1.0, None], OPEN),
-        ("better", [None, None], [None, None], OPEN),
-        ("better", [], [2.0, 2.2], claims.NOT_RUN),
-        ("not_worse", [1.05, 1.06, 1.04], [1.0, 1.0, 1.0], YES),
-        ("not_worse", [1.0, 1.5, 0.5], [1.0, 1.0, 1.0], OPEN),
-        ("not_worse", [2.0, 2.2, 2.1], [1.0, 1.2, 1.0], NO),
-        ("close", [1.0, 1.0, 1.0], [1.05, 1.06, 1.04], YES),
-        ("close", [1.0, 1.0, 1.0], [0.5, 1.0, 1.6], OPEN),  # equal means are not enough
-        ("close", [1.0, 1.0, 1.0], [1.2, 1.21, 1.2], NO),
-        ("close", [1.0], [1.0], OPEN),
-        ("diverges", [None, 11.0], [1.0, 1.0], YES),
-        ("diverges", [1.0, 11.0], [1.0, 1.0], OPEN),
-        ("diverges", [1.0, 1.0], [1.0, 1.0], NO),
-        ("diverges", [None], [1.0], OPEN),
-        ("larger_steps", [1.0, 1.0], [None, None], YES),
-        ("larger_steps", [1.0, 1.0], [1.0, 1.0], OPEN),
-        ("larger_steps", [None, None], [1.0, 1.0], NO),
-        ("near", [1.0, 1.02, 1.01], [1.0], YES),
-        ("near", [0.8, 1.2, 1.0], [1.0], OPEN),
-        ("near", [1.3, 1.31, 1.3], [1.0], NO),
-    ],
-)
+RULE_CASES = [
+    ("better", [1.0, 1.2, 1.1], [2.0, 2.1, 2.3], YES),
+    ("better", [2.0, 2.1, 2.3], [1.0, 1.2, 1.1], NO),
+    ("better", [1.0, 5.0, 9.0], [1.1, 5.11, 9.09], YES),  # only pairing shows this
+    ("better", [31.0, 74.0, 52.0], [38.0, 67.0, 53.0], OPEN),
+    ("better", [1.0, 2.0, 3.0], [1.0, 2.0, 3.0], OPEN),
+    ("better", [1.0], [9.0], ONE),
+    ("better", [1.0], [None], ONE),
+    ("better", [5.0, 5.0], [None, None], YES),
+    ("better", [5.0, 5.0], [1.0, None], OPEN),
+    ("better", [None, None], [None, None], OPEN),
+    ("better", [], [2.0, 2.2], claims.NOT_RUN),
+    ("not_worse", [1.05, 1.06, 1.04], [1.0, 1.0, 1.0], YES),
+    ("not_worse", [1.0, 1.5, 0.5], [1.0, 1.0, 1.0], OPEN),
+    ("not_worse", [2.0, 2.2, 2.1], [1.0, 1.2, 1.0], NO),
+    ("close", [1.0, 1.0, 1.0], [1.05, 1.06, 1.04], YES),
+    ("close", [1.0, 1.0, 1.0], [0.5, 1.0, 1.6], OPEN),  # equal means are not enough
+    ("close", [1.0, 1.0, 1.0], [1.2, 1.21, 1.2], NO),
+    ("close", [1.0], [1.0], ONE),
+    ("diverges", [None, 11.0], [1.0, 1.0], YES),
+    ("diverges", [1.0, 11.0], [1.0, 1.0], OPEN),
+    ("diverges", [1.0, 1.0], [1.0, 1.0], NO),
+    ("diverges", [None], [1.0], ONE),
+    ("larger_steps", [1.0, 1.0], [None, None], YES),
+    ("larger_steps", [1.0, 1.0], [1.0, 1.0], OPEN),
+    ("larger_steps", [None, None], [1.0, 1.0], NO),
+    ("near", [1.0, 1.02, 1.01], [1.0, 1.0], YES),
+    ("near", [0.8, 1.2, 1.0], [1.0, 1.0], OPEN),
+    ("near", [1.3, 1.31, 1.3], [1.0, 1.0], NO),
+    ("each_better", [1.0, 1.2, 1.1], [2.0, 2.1, 2.3], YES),
+    ("each_better", [2.0, 2.1, 2.3], [1.0, 1.2, 1.1], NO),
+    ("flat", [1.0, 1.0, 1.0], [1.05, 1.06, 1.04], YES),
+    ("flat", [1.0, 1.0, 1.0], [3.0, 3.1, 3.0], NO),
+    ("vanishes", [-1.0, -1.01, -0.99], [1.0, 1.0], YES),
+    ("vanishes", [-0.5, -0.51, -0.49], [1.0, 1.0], OPEN),
+    ("vanishes", [0.0, 0.01, -0.01], [1.0, 1.0], NO),
+]
+
+
+def test_every_rule_has_a_case_that_holds_and_a_control_that_fails():
+    for wanted in (YES, NO):
+        assert {rule for rule, *_, verdict in RULE_CASES if verdict == wanted} == set(claims.RULES)
+
+
+@pytest.mark.parametrize(("rule", "a", "b", "expected"), RULE_CASES)
 def test_rules(rule, a, b, expected):
-    first = {"method": ["A", "B"] if rule == "close" else ["A"]}
+    first = {"method": ["A", "B"] if rule in ("close", "flat") else ["A"]}
+    value = -1 if rule == "vanishes" else 1
     claim = Claim(
-        text="", where="", rule=rule, a=first, b={"method": ["B"]}, value=1, tolerance=0.1
+        text="", where="", rule=rule, a=first, b={"method": ["B"]}, value=value, tolerance=0.1
     )
     grid = grid_of({("A", 1.0): a, ("B", 1.0): b}, seeds=[0, 1, 2])
     assert claims.judge(claim, grid).verdict == expected
@@ -93,7 +106,50 @@ def test_only_the_published_definitions_at_full_scale_decide(kind):
     grid = grid_of({("A", 1.0): [1, 1], ("B", 1.0): [2, 2]}, **{kind: True})
     (verdict,) = claims.verdicts(grid.experiment, {"p": grid})
     assert verdict.verdict == claims.NOT_RUN
-    assert "it would be supported" in verdict.notes[0]
+    assert "(supported)" in verdict.notes[0]
+    assert verdict.stated == (YES if kind == "stated" else "")
+
+
+def test_each_rule_holds_on_the_published_numbers():
+    verdicts = Report({}).all_verdicts
+    tried = {verdict.claim: verdict.published for verdict in verdicts if verdict.published}
+    assert tried == dict.fromkeys(tried, YES)
+    # The others rest on the paper's figures and theorems.
+    untried = {verdict.where for verdict in verdicts if not verdict.published}
+    assert untried.isdisjoint({"Section 6.3", "Section 6.4.1", "Section 6.4.2", "Section 6.5"})
+
+
+def test_a_rule_that_fails_on_the_published_numbers_judges_nothing():
+    """Both methods are published at 0.5, so the paper's table does not show A ahead."""
+    grid = grid_of({("A", 1.0): [2, 2], ("B", 1.0): [1, 1]})
+    (verdict,) = claims.verdicts(grid.experiment, {"p": grid})
+    assert (verdict.verdict, verdict.published) == (OPEN, OPEN)
+    assert "fails on the published numbers" in verdict.evidence
+
+
+@pytest.mark.parametrize(
+    ("contractions", "expected"),
+    [
+        (lambda k: np.minimum(0.95, 8 / k), YES),
+        (lambda k: 0.52 + 0.4 * 0.7**k, NO),  # linear in the end, though late beats early
+        (lambda k: np.maximum(0.3, np.minimum(0.95, 6 / k)), NO),  # it falls as 1/k, then stops
+        (lambda k: 40 / (k + 45), OPEN),  # too early to tell
+        (lambda k: 0.01 / k, OPEN),  # too few steps
+    ],
+)
+def test_superlinear_convergence_is_told_from_linear(contractions, expected):
+    experiment = load_experiments()["rates"]
+    distances = np.cumprod([20, *contractions(np.arange(1, 81))])
+    summary = {"status": "finished", "provenance": {"device_kind": "cpu"}}
+    run = Run({}, summary, {"step": np.arange(81), "distance": distances})
+    keys = all_grids([experiment], {})["iterate_rates"].wanted()
+    grid = all_grids([experiment], dict.fromkeys(keys, run))["iterate_rates"]
+    assert claims.judge(experiment.claims[-1], grid).verdict == expected
+
+
+def test_a_cell_of_another_quantity_never_matches():
+    report = Report(read_records(ROOT / "results"))
+    assert {c.status for c in report.all_cells if "ijcnn1" in c.cell} == {"explained", "open"}
 
 
 def test_the_status_of_a_published_cell():
@@ -174,8 +230,8 @@ def test_the_committed_records_fill_the_convex_tables():
     assert min(len(cell.seeds.runs) for cell in convex) >= 5
 
 
-@pytest.mark.parametrize(("widest", "status"), [(4.0, cells.EXPLAINED), (3.0, cells.OPEN)])
-def test_a_published_difference_is_explained_only_inside_the_instances_spread(widest, status):
+@pytest.mark.parametrize(("widest", "status"), [(4.0, cells.CONSISTENT), (3.0, cells.OPEN)])
+def test_a_published_difference_is_consistent_only_inside_the_instances_spread(widest, status):
     """Place 3 is published 3.34 below place 9, and each instance stalls at its own level."""
     experiment = load_experiments()["quadratic"]
     records = {}
@@ -186,7 +242,7 @@ def test_a_published_difference_is_explained_only_inside_the_instances_spread(wi
         summary = {"status": "finished", "best": {"objective": value}, "final": {"objective": 1e3}}
         records[key] = Run({}, summary, {"objective": [1e3, 1e3]})
     found = list(cells.statuses(experiment, all_grids([experiment], records)))
-    assert (found[2].status, found[8].status, found[0].status) == (status, "explained", "open")
+    assert (found[2].status, found[8].status, found[0].status) == (status, "consistent", "open")
     assert f"-3.34, and 20 instances give {-widest:g} to 0" in found[2].cause
 
 

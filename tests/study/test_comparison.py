@@ -183,3 +183,15 @@ def test_bad_input_is_named_before_any_run(compare, tmp_path, arguments, message
     with pytest.raises(SystemExit, match=message):
         compare("problem=logreg", *arguments.split())
     assert not list(tmp_path.glob("results/runs/*"))
+
+
+def test_a_default_method_that_the_budget_cannot_pay_for_is_left_out(compare, tmp_path):
+    x = np.random.RandomState(0).randn(60, 3)
+    pd.DataFrame(x, columns=list("aby")).to_csv(file := tmp_path / "rows.csv", index=False)
+    table = "problem=table", f"problem.dataset={file}", "problem.target=y", "problem.hidden=[32]"
+    board = compare(*table, "budget=12", "trials=1", "seeds=1")
+    assert "fan_armijo" not in set(board["optimizer"])
+    assert "adamw" in set(board["optimizer"])
+    page = (compare.folder / "report.html").read_text()
+    assert "fan_armijo is left out" in page
+    assert "Target: y, as a regression" in page

@@ -50,7 +50,7 @@ class _File:
         self._samples = [set(cells) for cells in itertools.zip_longest(*rows, fillvalue="")]
 
     def sheet(self, as_text: Collection[str]) -> Sheet:
-        """Numbers as pandas knows them take the quick way. Other columns are read again, as text."""
+        """Plain numbers take pandas' quick way. Other columns are read again, as text."""
         names = self._layout.names
         sheet.check_size(self._path, text.count_lines(self._path) - _HEAD_LINES, len(names))
         shown = [set(map(cells.marks_of, sample)) for sample in self._samples]
@@ -115,7 +115,7 @@ class _File:
                 if sum(line.count(delimiter) >= len(names) - 1 > 0 for line in lines) > 1:
                     raise InputError(
                         f"{self._path}, line {first}: a quote that opens there swallows the rows "
-                        f'up to line {end}. Take it out, or write it twice in a quoted cell: "a ""b".'
+                        f'up to line {end}. Take it out, or double it in a quoted cell: "a ""b".'
                     )
                 if any(row[len(names) :]):
                     raise too_wide(self._path, end, len(names))

@@ -93,7 +93,8 @@ class Encoding:
             texts = _with_empty(sheet.texts[name][rows])
             if len(new := texts[~texts.isin(known)]):
                 shown = listed([text or "(empty)" for text in new.unique()], 5)
-                yield f"{name} has an unseen category in {len(new):,} of {len(rows):,} rows: {shown}."
+                count = f"{len(new):,} of {len(rows):,}"
+                yield f"{name} has an unseen category in {count} rows: {shown}."
 
     @property
     def width(self) -> int:

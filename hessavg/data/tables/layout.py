@@ -26,8 +26,8 @@ def split(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]
 
 def too_wide(path: Path, line: int, width: int) -> InputError:
     return InputError(
-        f"{path}, line {line} has more than the {width} cells of the header. Name every column, and "
-        "put a cell that holds the delimiter, such as a decimal comma, in double quotes."
+        f"{path}, line {line} has more than the {width} cells of the header. Name every column, "
+        "and put a cell that holds the delimiter, such as a decimal comma, in double quotes."
     )
 
 

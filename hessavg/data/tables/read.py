@@ -69,8 +69,8 @@ def _parsed(sheet: Sheet, name: str, column: Column, schema: Schema) -> np.ndarr
         )
     if len(units := {*found.units, column.unit} - {""}) > 1:
         raise InputError(
-            f"The column {name} of {sheet.path} mixes the units {listed(sorted(units))}. Convert it "
-            "to one, or name it in problem.drop."
+            f"The column {name} of {sheet.path} mixes the units {listed(sorted(units))}. Convert "
+            "it to one, or name it in problem.drop."
         )
     return np.append(found.values(column.decimal or "."), np.nan)[texts.codes]
 
@@ -98,7 +98,8 @@ def decimal_marks(
         if marked.empty:
             return given or (shown if len(shown) == 1 else ".")
         sign = "," if marked.str.contains(",").any() else "."
-        example = f"{sheet.path}: {marked[marked.str.contains(sign, regex=False)].iloc[0]!r} in the column {name}"
+        cell = marked[marked.str.contains(sign, regex=False)].iloc[0]
+        example = f"{sheet.path}: {cell!r} in the column {name}"
         if not found.marks:
             raise InputError(
                 f"{example} has a decimal comma, and other cells a decimal point. Use one."
@@ -130,8 +131,8 @@ def decimal_marks(
             return "."
         other = MARKS["," if sign == "." else "."]
         raise InputError(
-            f"{example} may have a decimal {MARKS[sign]} or a separator of thousands. For the first, "
-            f"pass problem.decimal={MARKS[sign]}, and for the second problem.decimal={other}."
+            f"{example} may have a decimal {MARKS[sign]} or a separator of thousands. For the "
+            f"first, pass problem.decimal={MARKS[sign]}, or else problem.decimal={other}."
         )
 
     return {name: mark_of(name, found) for name, found in numbers.items()}

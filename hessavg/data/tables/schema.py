@@ -23,7 +23,7 @@ class Keys(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """Of a text file: `header` is the line of the `names` or 0, and `skipped` those above the data."""
+    """Of a text file. `header` is the line of the `names`, or 0. The data follow `skipped`."""
 
     delimiter: str
     header: int

@@ -19,9 +19,10 @@ def suspicions(sheet: Sheet, inputs: Sequence[str], target: str) -> Iterator[str
         values = sheet.get(name)[rows]
         if isinstance(values, np.ndarray) and (code := _outlying_code(values)):
             key = listing("missing", f"{code:g}")
-            yield f"Warning: {name} has {code:g}, far from all else. If it means missing, pass {key}."
+            yield f"Warning: {name} has {code:g}, far from the rest. If it is missing, pass {key}."
         if name != target and _gives_away(values, goal):
-            yield f"Warning: {name} gives {target} away. If it is a copy, pass {listing('drop', name)}."
+            key = listing("drop", name)
+            yield f"Warning: {name} gives {target} away. If it is a copy, pass {key}."
 
 
 def _outlying_code(values: np.ndarray) -> float | None:

@@ -1,7 +1,7 @@
 """The curves of a comparison."""
 
 import collections
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -10,20 +10,26 @@ from hessavg.report.leaderboard.ranking import Leaderboard, is_sound, values
 from hessavg.report.seeds import Curve
 from hessavg.store.comparisons import MethodRecord
 
+Colours = Mapping[str, str]  # by the method's label
 
-def curves_panel(board: Leaderboard) -> Panel:
+
+def curves_panel(board: Leaderboard, colours: Colours, by_seconds: bool = False) -> Panel:
     problem, lines = board.problem, []
     for method in filter(is_sound, problem.methods):
         own = np.maximum(values(method), board.scale.floor)
-        marks = np.linspace(0, problem.budget, own.shape[1])
-        parts = marks, board.scale.mean_curve(method), own.min(0), own.max(0)
+        if by_seconds:
+            x = np.mean([rerun.seconds for rerun in method.reruns], axis=0)
+        else:
+            x = np.linspace(0, problem.budget, own.shape[1])
+        parts = x, board.scale.mean_curve(method), own.min(0), own.max(0)
         # The untrained value would squeeze the differences that matter into a corner.
-        lines.append(Line(method.label, method.optimizer, Curve(*(part[1:] for part in parts))))
-    label = metric_label(problem.metric)
-    return Panel(_title(board), EEC_LABEL, label, lines, False, board.scale.is_log, "marked")
+        curve = Curve(*(part[1:] for part in parts))
+        lines.append(Line(method.label, method.optimizer, curve, colours[method.label]))
+    x_label, y_label = "seconds" if by_seconds else EEC_LABEL, metric_label(problem.metric)
+    return Panel(_title(board), x_label, y_label, lines, by_seconds, board.scale.is_log, "marked")
 
 
-def sensitivity_panel(board: Leaderboard) -> Panel:
+def sensitivity_panel(board: Leaderboard, colours: Colours) -> Panel:
     problem, lines = board.problem, []
     for method in problem.methods:
         tried = _step_size_sweep(method)
@@ -31,7 +37,7 @@ def sensitivity_panel(board: Leaderboard) -> Panel:
             x, y = np.array(finished, float).T
             lost = len(tried) - len(finished)
             label = method.label + (f" ({lost} diverged)" if lost else "")
-            lines.append(Line(label, method.optimizer, Curve(x, y, y, y)))
+            lines.append(Line(label, method.optimizer, Curve(x, y, y, y), colours[method.label]))
     is_log = board.scale.is_log and all((line.curve.low > -1e-9).all() for line in lines)
     label = metric_label(problem.criterion)
     return Panel(_title(board), "step size", label, lines, True, is_log, "points")
@@ -47,7 +53,7 @@ def _step_size_sweep(method: MethodRecord) -> list[tuple[float, float | None]]:
     return max(sweeps.values(), key=lambda sweep: len(sweep) * (len(sweep) > 1), default=[])
 
 
-def profile_panel(boards: Sequence[Leaderboard]) -> Panel:
+def profile_panel(boards: Sequence[Leaderboard], colours: Colours) -> Panel:
     """Each method over the problems that it ran on, against the cheapest of all methods there."""
     ratios, optimizers = collections.defaultdict(list), {}
     for board in boards:
@@ -61,7 +67,8 @@ def profile_panel(boards: Sequence[Leaderboard]) -> Panel:
     for label, own in ratios.items():
         share = (np.array(own) <= factors[:, None] + 1e-9).mean(axis=1)
         name = label if len(own) == len(boards) else f"{label} (on {len(own)})"
-        lines.append(Line(name, optimizers[label], Curve(factors, share, share, share)))
+        curve = Curve(factors, share, share, share)
+        lines.append(Line(name, optimizers[label], curve, colours[label]))
     x_label = "cost allowed, as a multiple of the cheapest method's"
     y_label = "share of its problems with the target reached"
     return Panel(f"{len(boards)} problems", x_label, y_label, lines, True, False, "stairs")

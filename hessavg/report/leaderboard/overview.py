@@ -13,9 +13,11 @@ from hessavg.report.leaderboard.ranking import LEADS, UNDECIDED, Leaderboard, Ro
 from hessavg.report.leaderboard.words import margin
 
 CAPTION = (
-    "A star marks each leader, with its result. Every other cell has that method's result as a "
-    "multiple of the leader's, or for an accuracy the difference; darker is further behind. A "
-    "dashed frame means that the seeds leave it undecided. Below are the seconds of one run."
+    "A star marks each leader, with its result. A row has one unit. Where the leader reaches the "
+    "minimum, cells have the cost of that as a multiple of the leader's, and ≥ marks a method that "
+    "did not get there. Elsewhere they have the result as a multiple of the leader's, or for an "
+    "accuracy the difference. Darker is further behind, and a dashed frame is undecided. Below are "
+    "the seconds of one run."
 )
 
 _LEADER, _LOST = "#BFE0F5", "#E4E4E4"
@@ -64,6 +66,8 @@ def _cell(axes: Axes, x: int, y: int, board: Leaderboard, row: Row) -> None:
 
 def _distance(board: Leaderboard, row: Row) -> float:
     """From 0 for the leader's result to 1."""
+    if least := board.leader.eec_to_minimum:
+        return min(max(row.eec_to_minimum / least - 1, 0), 0.7) if row.eec_to_minimum else 0.8
     if board.scale.is_log:
         return min(max(math.log10(row.ratio.mean), 0) / _DARKEST_DECADES, 1) ** 0.5
     gaps = [abs(other.difference.mean) for other in board.rows if is_sound(other.method)]

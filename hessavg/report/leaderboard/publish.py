@@ -9,7 +9,7 @@ from hessavg.report.curves import Panel
 from hessavg.report.leaderboard import figures, overview, words
 from hessavg.report.leaderboard.ranking import Leaderboard
 from hessavg.report.page import EEC_NOTE, Block, Columns, Fold, Picture, Section, Text, render_page
-from hessavg.report.table import csv_text, latex_document
+from hessavg.report.table import csv_text, latex_document, markdown_text
 from hessavg.store.comparisons import ProblemRecord
 
 _TITLE = "Which optimizer is best at equal cost?"
@@ -26,15 +26,18 @@ def publish(
     boards = list(map(Leaderboard.of, problems))
     write_text(folder / "leaderboard.csv", csv_text([r for b in boards for r in b.records()]))
     write_text(folder / "leaderboard.tex", latex_document(list(map(words.table, boards))))
+    write_text(folder / "leaderboard.md", _markdown(boards, gaps))
+    colours = curves.palette({m.label: m.optimizer for p in problems for m in p.methods})
     picture = Picture(overview.CAPTION, curves.render(overview.draw(boards), "png"), wide=True)
     write_bytes(folder / "overview.png", picture.png)
     opening: list[Block] = [Text(EEC_NOTE, "small"), picture, *(Text(gap, "note") for gap in gaps)]
     if len(boards) == 1:
-        page = render_page(_TITLE, [*opening, *_blocks(boards[0], folder / "curves.png")], [])
+        blocks = _blocks(boards[0], colours, folder / "curves.png")
+        page = render_page(_TITLE, [*opening, *blocks], [])
     else:
-        profile = _picture(figures.profile_panel(boards), _PROFILE)
+        profile = _picture(figures.profile_panel(boards, colours), _PROFILE)
         write_bytes(folder / "profile.png", profile.png)
-        sections = [Section(board.problem.name, _blocks(board)) for board in boards]
+        sections = [Section(board.problem.name, _blocks(board, colours)) for board in boards]
         page = render_page(_TITLE, [*opening, Fold("The performance profile", [profile])], sections)
     write_text(folder / "report.html", page)
     return boards
@@ -49,20 +52,35 @@ def show(boards: Sequence[Leaderboard]) -> None:
         print(*(f"  {m.command}" for m in board.problem.methods if m.command), "", sep="\n")
 
 
-def _blocks(board: Leaderboard, save_as: Path | None = None) -> list[Block]:
+def _markdown(boards: Sequence[Leaderboard], gaps: Sequence[str]) -> str:
+    parts = [f"# {_TITLE}", EEC_NOTE, "![Each method on each problem](overview.png)"]
+    parts += map(markdown_text, gaps)
+    for board in boards:
+        parts += [words.table(board).markdown().strip(), markdown_text(words.sentence(board))]
+    return "\n\n".join(parts) + "\n"
+
+
+def _blocks(
+    board: Leaderboard, colours: figures.Colours, save_as: Path | None = None
+) -> list[Block]:
     methods, pictures = board.problem.methods, []
-    if (panel := figures.curves_panel(board)).lines:
+    if (panel := figures.curves_panel(board, colours)).lines:
         pictures.append(_picture(panel, "Each method at its best settings, with the seeds' range."))
         if save_as:
             write_bytes(save_as, pictures[0].png)
-    if (panel := figures.sensitivity_panel(board)).lines:
+        timed = figures.curves_panel(board, colours, by_seconds=True)
+        pictures.append(_picture(timed, "The same runs against their seconds, without compiling."))
+    if (panel := figures.sensitivity_panel(board, colours)).lines:
         caption = "Sensitivity to the step size. A line joins trials that differ in nothing else."
         pictures.append(_picture(panel, caption))
+    read = board.problem.data_notes
     commands = [Text(method.command, "code") for method in methods if method.command]
     return [
         Text(words.sentence(board), "lead"),
         words.table(board),
         *(Text(f"{m.label} failed: {m.fault}", "note") for m in methods if m.fault),
+        *(Text(note, "note") for note in board.problem.notes),
+        *([Fold("How the data was read", [Text(read, "code")], is_open=True)] if read else []),
         Columns([[picture] for picture in pictures]),
         *([Fold("The commands that rerun each winner", commands)] if commands else []),
         Text(board.problem.origin, "small"),

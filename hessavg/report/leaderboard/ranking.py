@@ -9,7 +9,7 @@ import numpy as np
 
 from hessavg.report.intervals import Interval
 from hessavg.report.leaderboard.verdicts import separate
-from hessavg.report.seeds import common_target, first_reaching
+from hessavg.report.seeds import common_target, first_reaching, holds_to_the_end
 from hessavg.store.comparisons import MethodRecord, ProblemRecord
 
 LEADS, UNDECIDED, BEHIND = "leads", "undecided", "behind"
@@ -43,6 +43,12 @@ class Row:
     def seconds(self) -> float:
         """Of a whole run."""
         return float(np.mean([rerun.seconds[-1] for rerun in self.method.reruns]))
+
+    @property
+    def objective(self) -> float:
+        """The median of the last training objectives, or NaN where they are not recorded."""
+        known = [rerun.objective for rerun in self.method.reruns if rerun.objective is not None]
+        return float(np.median(known)) if known and is_sound(self.method) else math.nan
 
 
 @dataclasses.dataclass(frozen=True)
@@ -149,6 +155,12 @@ class Leaderboard:
             for row in self.rows
         ]
 
+    def least_eec_to_minimum(self, row: Row) -> float:
+        """A lower bound, in which a seed that never gets near the minimum counts the budget."""
+        last = values(row.method).shape[1] - 1
+        marks = np.minimum(_marks_to_minimum(row.method, self.scale), last)
+        return float(self.problem.budget * marks.mean() / last)
+
     def beats_start(self, row: Row) -> bool:
         if not is_sound(row.method):
             return False
@@ -226,6 +238,6 @@ def _costs_to_minimum(method: MethodRecord, scale: Scale, budget: float) -> np.n
 
 
 def _marks_to_minimum(method: MethodRecord, scale: Scale) -> np.ndarray:
-    """Each seed's first mark near the minimum, or the one after its last."""
-    is_near = values(method)[:, 1:] <= scale.near_minimum
+    """The mark from which each seed stays near the minimum, or the one after its last."""
+    is_near = holds_to_the_end(values(method)[:, 1:] <= scale.near_minimum)
     return 1 + np.where(is_near.any(axis=1), is_near.argmax(axis=1), is_near.shape[1])

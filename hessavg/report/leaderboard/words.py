@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from hessavg.report.curves import metric_label
 from hessavg.report.leaderboard.ranking import (
     BEHIND,
@@ -12,10 +14,12 @@ from hessavg.report.leaderboard.ranking import (
     Row,
     is_sound,
     settings_texts,
+    values,
 )
 from hessavg.report.table import Table
 
 _CLOCK_NOISE = 1.05
+_SAME_OBJECTIVE = 0.01  # as a share of it
 
 
 def sentence(board: Leaderboard) -> str:
@@ -23,14 +27,21 @@ def sentence(board: Leaderboard) -> str:
     opening = f"On {problem.name}{' (a reduced run)' if problem.reduced else ''}"
     if not is_sound(board.leader.method):
         return f"{opening}, no method finished on every seed."
-    return " ".join(filter(None, [f"{opening}, {_verdict(board)}", _time(board), _setups(board)]))
+    parts = [f"{opening}, {_verdict(board)}", _objective(board), _time(board), _setups(board)]
+    return " ".join(filter(None, parts))
 
 
 def margin(board: Leaderboard, row: Row) -> str:
     """How far a method is from the leader, in a few characters."""
-    if row.eec_to_minimum and board.leader.eec_to_minimum:
-        return f"{_factor(row.eec_to_minimum / board.leader.eec_to_minimum)}× the cost"
-    return f"{_factor(row.ratio.mean)}×" if board.scale.is_log else f"{row.difference.mean:+.2g}"
+    if least := board.leader.eec_to_minimum:
+        if row.eec_to_minimum:
+            return f"{_factor(row.eec_to_minimum / least)}× the cost"
+        return f"≥{_factor(board.least_eec_to_minimum(row) / least)}× the cost"
+    if not board.scale.is_log:
+        return f"{row.difference.mean:+.2g}"
+    if _is_at_floor(board):  # a ratio would only divide by the floor
+        return f"at {row.final.mean:.2g}"
+    return f"{_factor(row.ratio.mean)}×"
 
 
 def table(board: Leaderboard) -> Table:
@@ -45,8 +56,9 @@ def table(board: Leaderboard) -> Table:
         f"{trials} trials, chosen by the final {metric_label(problem.criterion)}. Shown are "
         f"{'geometric ' * is_log}means over {seeds} fresh seeds with 95% intervals. The "
         f"{'ratio' if is_log else 'difference'} is taken seed by seed, and its interval is widened "
-        f"for the number of rivals. The target is {board.target:.4g}, a little short of the best "
-        "value that most methods reach. Seconds leave out compilation and evaluation."
+        f"for the number of rivals. The target is {board.target:.4g}: the median method's result, "
+        "made a little easier. It counts as reached only where a method stays there. Seconds "
+        "leave out compilation and evaluation."
     )
     flagged = any(method.edges for method in problem.methods)
     remarks = ["† marks a setting at the edge of the values tried."] * flagged
@@ -74,13 +86,13 @@ def _direction(board: Leaderboard) -> str:
 
 
 def _factor(ratio: float) -> str:
-    return (
-        f"{ratio:.2f}"
-        if ratio < 2
-        else f"{ratio:.2g}"
-        if not 10 <= ratio < 1e4
-        else f"{ratio:,.0f}"
-    )
+    if ratio < 2:
+        return f"{ratio:.2f}"
+    return f"{ratio:,.0f}" if 10 <= ratio < 1e6 else f"{ratio:.2g}"
+
+
+def _is_at_floor(board: Leaderboard) -> bool:
+    return bool(np.median(values(board.leader.method)[:, -1]) <= board.scale.floor)
 
 
 def _verdict(board: Leaderboard) -> str:
@@ -106,11 +118,26 @@ def _runner_up(board: Leaderboard) -> str:
     name = second.method.label
     if second.eec_to_minimum:
         return f" Next is {name}, which needs {second.eec_to_minimum:.3g} E.E.C. for that."
-    if board.leader.eec_to_minimum:
+    if board.leader.eec_to_minimum or _is_at_floor(board):
         return f" Next is {name}, at {second.final.mean:.3g}."
     if board.scale.is_log:
         return f" Next is {name}, at {_factor(second.ratio.mean)} times that."
     return f" Next is {name}, at {second.final.mean:.4g}."
+
+
+def _objective(board: Leaderboard) -> str:
+    """Where the ranking is by held-out rows, it need not be that of the optimizers as such."""
+    known = [row for row in board.rows if not math.isnan(row.objective)]
+    if board.problem.metric in ("objective", "suboptimality") or board.leader not in known:
+        return ""
+    best, own = min(known, key=lambda row: row.objective), board.leader.objective
+    if own - best.objective <= _SAME_OBJECTIVE * abs(own):
+        return ""
+    return (
+        "The best optimizer of the training objective is not the best on held-out rows: "
+        f"{best.method.label} reaches {best.objective:.3g}, and {board.leader.method.label} "
+        f"{own:.3g}. So this ranking shows what generalizes, and may reward stopping early."
+    )
 
 
 def _time(board: Leaderboard) -> str:
@@ -150,8 +177,9 @@ def _cells(board: Leaderboard, row: Row) -> list[str]:
     untuned = "no trial finished" if method.trials else "not tuned"
     final = row.final.text(".3g")
     gap = (row.ratio if board.scale.is_log else row.difference).text(".3g")
-    if row.eec_to_minimum:
+    if is_sound(method) and (board.leader.eec_to_minimum or _is_at_floor(board)):
         gap = margin(board, row)
+    if row.eec_to_minimum:
         final = "the minimum" if board.scale.minimum else f"below {board.scale.floor:.0e}"
     reached = row.eec_to_target is not None
     return [

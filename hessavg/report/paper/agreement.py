@@ -21,6 +21,7 @@ CAPTION = (
 _LOOKS = {
     cells.MATCHED: ("#004488", "o"),
     cells.EXPLAINED: ("#DDAA33", "s"),
+    cells.CONSISTENT: ("#777777", "D"),
     cells.OPEN: ("#BB5566", "x"),
 }
 _DIVERGED = {(True, True): "both", (True, False): "here", (False, True): "paper"}
@@ -69,5 +70,5 @@ def draw(found: Sequence[CellStatus], experiments: Sequence[Experiment]) -> Figu
         axes.spines[["top", "right"]].set_visible(False)
     for status, (colour, marker) in _LOOKS.items():
         ratios.plot([], [], marker, color=colour, label=status)
-    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    figure.legend(loc="outside upper center", ncols=4, frameon=False)
     return figure

@@ -9,13 +9,16 @@ from hessavg.report.paper.grid import Cell, Grid
 from hessavg.report.paper.instances import spreads
 
 MATCHED, EXPLAINED, OPEN, NOT_RUN = "matched", "explained", "open", "not run"
-STATUSES = (MATCHED, EXPLAINED, OPEN, NOT_RUN)
+CONSISTENT = "consistent"
+STATUSES = (MATCHED, EXPLAINED, CONSISTENT, OPEN, NOT_RUN)
 
 TOLERANCE = 0.05
 RULE = (
     f"A cell is matched if the mean over seeds is within {TOLERANCE:.0%} of the published value, "
     "allowing for its last digit, or if both diverged. For an accuracy, that is of the error rate. "
-    "It is explained if a cause of the difference has been shown, and otherwise open."
+    "It is explained if a cause of the difference has been shown. It is consistent if the "
+    "paper's instance of the problem is unknown, and its value lies in the range of ours, which "
+    "shows only that it is possible. Otherwise it is open."
 )
 _FLOOR = (
     "The released metric counts 32 of 500 test rows as wholly wrong. Without that floor the "
@@ -78,7 +81,7 @@ def _judged_cells(
         if cell.published:
             yield cell, cell.published, name, *_judge(experiment, cell, cell.published)
     for spread in (s for p in experiment.parts if p.instances for s in spreads(grids[p.name])):
-        cell, status = spread.cell, EXPLAINED if spread.is_inside else OPEN
+        cell, status = spread.cell, CONSISTENT if spread.is_inside else OPEN
         judged = (status, spread.sentence()) if cell.complete else (NOT_RUN, "")
         yield cell, spread.printed, f"{cell.row}; place {spread.place}", *judged
 
@@ -86,6 +89,10 @@ def _judged_cells(
 def _judge(experiment: Experiment, cell: Cell, published: str) -> tuple[str, str]:
     if not cell.seeds.runs:
         return NOT_RUN, ""
+    cause = next((cause for cause in experiment.causes if cell.matches(cause.cells)), None)
+    differing = (EXPLAINED if cause.shown else OPEN, cause.text) if cause else (OPEN, "")
+    if cause and cause.another_quantity:
+        return differing
     value, diverged = number(published), cell.seeds.count("diverged")
     if published == "diverged" and diverged:
         return MATCHED, ""
@@ -100,10 +107,7 @@ def _judge(experiment: Experiment, cell: Cell, published: str) -> tuple[str, str
                 return EXPLAINED, "That agrees with the value reproduced here."
         elif _is_near(cell, low, high):
             return MATCHED, ""
-    for cause in experiment.causes:
-        if cell.matches(cause.cells):
-            return (EXPLAINED if cause.shown else OPEN), cause.text
-    return OPEN, ""
+    return differing
 
 
 def _is_near(cell: Cell, low: float, high: float) -> bool:

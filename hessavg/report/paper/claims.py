@@ -1,27 +1,39 @@
 """A verdict on each claim of the paper, from paired differences over seeds."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from hessavg.report.intervals import Interval
 from hessavg.report.paper.experiments import Claim, Experiment
 from hessavg.report.paper.grid import Cell, Grid, best, best_of_each_method, grouped
+from hessavg.report.paper.published import as_published
 
 SUPPORTED, CONTRADICTED, UNDECIDED, NOT_RUN = "supported", "contradicted", "undecided", "not run"
-WORDS = (SUPPORTED, CONTRADICTED, UNDECIDED, NOT_RUN)
+ONE_SEED = "one seed"
+WORDS = (SUPPORTED, CONTRADICTED, UNDECIDED, ONE_SEED, NOT_RUN)
 
 _EXAMPLES = 3
+_OF_STABILITY = ("diverges", "larger_steps")
 
 
 class Verdict(NamedTuple):
-    """`notes` say what other definitions and reduced runs show. They decide nothing."""
+    """What our runs say of a claim.
+
+    Attributes:
+        verdict: Under the definitions behind the published numbers.
+        stated: The verdict under the definitions in the paper's text, where those differ.
+        published: What the rule makes of the paper's own numbers, where it prints any.
+        notes: The evidence under other definitions, and that of reduced runs.
+    """
 
     claim: str
     where: str
     verdict: str
     rule: str
     evidence: str
+    stated: str
+    published: str
     notes: tuple[str, ...]
 
 
@@ -33,20 +45,53 @@ class Finding(NamedTuple):
 def verdicts(experiment: Experiment, grids: Mapping[str, Grid]) -> Iterator[Verdict]:
     """A claim is judged on the first part that has its runs and the published definitions."""
     for claim in experiment.claims:
-        deciding, notes = None, []
-        for name in claim.parts or [part.name for part in experiment.parts if not part.instances]:
-            part, finding = grids[name].part, judge(claim, grids[name])
+        deciding, stated, notes = None, "", []
+        names = claim.parts or [part.name for part in experiment.parts if not part.instances]
+        for grid in (grids[name] for name in names):
+            finding = judge(claim, grid)
             if finding.verdict == NOT_RUN:
                 continue
-            if part.is_as_published:
+            if grid.part.is_as_published:
                 deciding = deciding or finding
+            elif grid.part.reduced:
+                notes.append(f"In a reduced run ({finding.verdict}): {finding.evidence}")
             else:
-                setting = "In a reduced run" if part.reduced else "Under the stated definitions"
-                notes.append(f"{setting}, it would be {finding.verdict}: {finding.evidence}")
+                stated = finding.verdict
+                notes.append(f"Under the stated definitions ({stated}): {finding.evidence}")
+        published = on_published(claim, [grids[name] for name in names])
+        if deciding and published and published.verdict != SUPPORTED:
+            reason = f"The rule fails on the published numbers: {published.evidence}"
+            deciding = Finding(UNDECIDED, reason)
         verdict, evidence = deciding or _MISSING
-        each = f" For each {' and '.join(claim.by).replace('_', ' ')}." if claim.by else ""
-        rule = RULES[claim.rule][1].format(claim=claim) + each
-        yield Verdict(claim.text, claim.where, verdict, rule, evidence, tuple(notes))
+        yield Verdict(
+            claim=claim.text,
+            where=claim.where,
+            verdict=verdict,
+            rule=_rule_in_words(claim),
+            evidence=evidence,
+            stated=stated,
+            published=published.verdict if published else "",
+            notes=tuple(notes),
+        )
+
+
+def on_published(claim: Claim, grids: Sequence[Grid]) -> Finding | None:
+    """The rule on the paper's own numbers, or None if it prints none that bear on the claim."""
+    for grid in grids:
+        # A ranking of the best cells does not say which of the others are stable.
+        is_silent = grid.experiment.published_ranking and claim.rule in _OF_STABILITY
+        if grid.part.is_as_published and not is_silent:
+            finding = judge(claim, as_published(grid))
+            if finding.verdict != NOT_RUN:
+                return finding
+    return None
+
+
+def _rule_in_words(claim: Claim) -> str:
+    sentences = [RULES[claim.rule][1].format(claim=claim)]
+    if claim.by:
+        sentences.append(f"For each {' and '.join(claim.by).replace('_', ' ')}.")
+    return " ".join([*sentences, claim.remark]).strip()
 
 
 _MISSING = Finding(
@@ -63,9 +108,9 @@ def judge(claim: Claim, grid: Grid) -> Finding:
     kinds = {run.summary["provenance"]["device_kind"] for cell in a for run in cell.seeds.runs}
     if claim.needs_gpu and "cpu" in kinds:
         return _MISSING
-    rule, others = RULES[claim.rule][0], grouped(b, claim.by)
+    others = grouped(b, claim.by)
     findings = [
-        rule(claim, cells, others.get(key, [])) for key, cells in grouped(a, claim.by).items()
+        _one_case(claim, cells, others.get(key, [])) for key, cells in grouped(a, claim.by).items()
     ]
     verdict, evidence = _all_of(findings)
     if len(findings) > 1:
@@ -75,12 +120,18 @@ def judge(claim: Claim, grid: Grid) -> Finding:
     return Finding(verdict, f"{evidence}.")
 
 
+def _one_case(claim: Claim, a: list[Cell], b: list[Cell]) -> Finding:
+    finding = RULES[claim.rule][0](claim, a, b)
+    seeds = min(max(len(cell.scores) for cell in side) for side in (a, b) if side)
+    lacks_seeds = finding.verdict == UNDECIDED and seeds == 1
+    return finding._replace(verdict=ONE_SEED) if lacks_seeds else finding
+
+
 def _all_of(findings: Iterable[Finding]) -> Finding:
     """One contradiction contradicts the whole, and support needs every part."""
     findings = list(findings)
-    verdict = next(
-        w for w in (CONTRADICTED, UNDECIDED, SUPPORTED) if any(f.verdict == w for f in findings)
-    )
+    found = {finding.verdict for finding in findings}
+    verdict = next(w for w in (CONTRADICTED, UNDECIDED, ONE_SEED, SUPPORTED) if w in found)
     shown = [finding.evidence for finding in findings if finding.verdict == verdict]
     more = "; and others" if len(shown) > _EXAMPLES else ""
     return Finding(verdict, "; ".join(shown[:_EXAMPLES]) + more)
@@ -166,6 +217,21 @@ def _near(claim: Claim, a: list[Cell], b: list[Cell]) -> Finding:
     return _all_of(map(finding, a))
 
 
+def _vanishes(claim: Claim, a: list[Cell], b: list[Cell]) -> Finding:
+    """The cells are exponents of k. One between the proved one and zero may yet become either."""
+
+    def finding(cell: Cell) -> Finding:
+        if not all(map(math.isfinite, cell.scores.values())):
+            return Finding(UNDECIDED, f"{cell.row} has too few steps to show a rate")
+        exponent = Interval.of(list(cell.scores.values()))
+        is_as_proved = exponent.high <= claim.value + claim.tolerance
+        has_stopped = exponent.low >= -claim.tolerance
+        evidence = f"{cell.row} has the exponent {exponent.text('.2g')}"
+        return Finding(_decide(is_as_proved, has_stopped), evidence)
+
+    return _all_of(map(finding, a))
+
+
 def _versus(ours: Cell, theirs: Cell) -> str:
     excess = _excess(ours, theirs)
     seeds = len(ours.scores.keys() & theirs.scores.keys())
@@ -202,4 +268,9 @@ RULES: dict[str, tuple[Callable[[Claim, list[Cell], list[Cell]], Finding], str]]
         f"The largest stable step size is larger on every seed. {_STABLE}",
     ),
     "near": (_near, "The 95% interval over seeds lies within {claim.tolerance} of {claim.value}."),
+    "vanishes": (
+        _vanishes,
+        "The 95% interval of the exponent reaches {claim.value}, within {claim.tolerance}. One "
+        "that close to 0 contradicts the claim.",
+    ),
 }

@@ -12,7 +12,15 @@ from hessavg.files import packaged_folder
 Settings = dict[str, Any]
 Field = Literal["method", "learning_rate", "rank", "column"]
 Selector = dict[Field, list[Any]]
-Statistic = Literal["final", "best", "slope", "early_contraction", "late_contraction", "step_time"]
+Statistic = Literal[
+    "final",
+    "best",
+    "slope",
+    "early_contraction",
+    "late_contraction",
+    "contraction_slope",
+    "step_time",
+]
 
 
 class _Model(pydantic.BaseModel):
@@ -128,7 +136,15 @@ class Claim(_Model):
     text: str
     where: str
     rule: Literal[
-        "better", "each_better", "not_worse", "diverges", "larger_steps", "close", "flat", "near"
+        "better",
+        "each_better",
+        "not_worse",
+        "diverges",
+        "larger_steps",
+        "close",
+        "flat",
+        "near",
+        "vanishes",
     ]
     a: Selector
     b: Selector | None = None
@@ -136,14 +152,19 @@ class Claim(_Model):
     value: float = 0.0
     tolerance: float = 0.0
     needs_gpu: bool = False
+    remark: str = ""  # on the choice of the rule
     parts: list[str] | None = None  # by default, all of the experiment's
 
 
 class Cause(_Model):
-    """Why these cells differ from the published ones: `shown` by evidence, or only a lead."""
+    """Why these cells differ from the published ones: `shown` by evidence, or only a lead.
+
+    Cells of `another_quantity` than the one computed here never match, however close they come.
+    """
 
     cells: Selector
     shown: bool
+    another_quantity: bool = False
     text: str
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from hessavg.files import write_bytes, write_text
 from hessavg.report import curves, page
-from hessavg.report.page import Block, Columns, Finding, Fold, Link, Picture, Section, Text
+from hessavg.report.page import Block, Columns, Fold, Link, Picture, Section, Text
 from hessavg.report.paper import agreement, cells, claims, figures, summary, tables
 from hessavg.report.paper.experiments import Experiment, load_experiments
 from hessavg.report.paper.grid import Grid, all_grids
@@ -26,8 +26,9 @@ _ABOUT = (
 )
 _VERDICTS = (
     "A claim is judged under the definitions behind the published numbers, from differences taken "
-    "seed by seed. It is undecided where their 95% interval allows both answers, or where there is "
-    "only one seed. A reduced run decides nothing. Open a claim to see its evidence and its rule."
+    "seed by seed. It is undecided where their 95% interval allows both answers. A rule must "
+    "first hold on the published numbers. A reduced run decides nothing. "
+    "Open a claim to see its evidence and its rule."
 )
 
 
@@ -43,6 +44,8 @@ def publish(results_dir: Path, records: Mapping[str, Run], gaps: Sequence[str]) 
     for name, drawing in report.drawings.items():
         write_bytes(results_dir / "figures" / f"{name}.png", drawing.png)
         write_bytes(results_dir / "figures" / f"{name}.pdf", drawing.pdf)
+    verdicts = summary.markdown(report.all_cells, report.all_verdicts, TITLE)
+    write_text(results_dir / "verdicts.md", verdicts)
     opening = [*report.opening(results_dir), *(Text(gap, "note") for gap in gaps)]
     write_text(results_dir / "report.html", page.render_page(TITLE, opening, report.sections()))
 
@@ -85,13 +88,7 @@ class Report:
         found, verdicts = self._cells[experiment.name], self._verdicts[experiment.name]
         own = [self.grids[part.name] for part in experiment.parts]
         blocks: list[Block] = [Text(f"{experiment.about} {summary.finding(found, verdicts)}")]
-        for verdict in verdicts:
-            details = [
-                f"{verdict.where}. {verdict.evidence}",
-                *verdict.notes,
-                f"Rule: {verdict.rule}",
-            ]
-            blocks.append(Finding(verdict.verdict, verdict.claim, details))
+        blocks += map(summary.as_finding, verdicts)
         blocks += self._pictures(experiment)
         blocks += [Text(line, "small") for grid in own if (line := _not_run(grid))]
         shown = [
@@ -147,7 +144,7 @@ def _differences(found: Sequence[cells.CellStatus]) -> list[Block]:
     rows = [
         [cell.cell, cell.published, str(cell.reproduced), cell.status, cell.cause]
         for cell in found
-        if cell.status in (cells.EXPLAINED, cells.OPEN)
+        if cell.status in (cells.EXPLAINED, cells.CONSISTENT, cells.OPEN)
     ]
     header = ["cell", "published", "reproduced", "status", "cause"]
-    return [Table("Explained and open cells", cells.RULE, header, rows)] if rows else []
+    return [Table("Cells that do not match", cells.RULE, header, rows)] if rows else []

@@ -3,22 +3,55 @@
 import collections
 from collections.abc import Iterable, Sequence
 
-from hessavg.report.page import Block, Columns, Picture, Tally, Text
+from hessavg.report.page import Block, Columns, Finding, Picture, Tally, Text
 from hessavg.report.paper import cells, claims
 from hessavg.report.paper.cells import CellStatus
 from hessavg.report.paper.claims import Verdict
+from hessavg.report.table import Table, markdown_text
+
+TWO_VERDICTS = (
+    "The first verdict is under the definitions of the authors' code, which made the published "
+    "numbers. Where the paper's text states other definitions, the verdict under those is marked "
+    '"as stated". One seed decides nothing, however large the gap.'
+)
 
 
 def opening(
     found: Sequence[CellStatus], verdicts: Sequence[Verdict], picture: Picture | None
 ) -> list[Block]:
-    words: list[Block] = [
-        Text(_answer(found, verdicts), "lead"),
+    tested = [as_finding(verdict) for verdict in verdicts if verdict.verdict != claims.NOT_RUN]
+    half = (len(tested) + 1) // 2
+    counts: list[Block] = [
+        Text(of_cells(found)),
         Tally("Published cells", _counts((cell.status for cell in found), cells.STATUSES)),
         Tally("Claims", _counts((verdict.verdict for verdict in verdicts), claims.WORDS)),
         *map(Text, _jacobian_floor(found)),
     ]
-    return [Columns([words, [picture]])] if picture else words
+    return [
+        Text(answer(found, verdicts), "lead"),
+        Columns([tested[:half], tested[half:]]),
+        Text(TWO_VERDICTS, "small"),
+        Columns([counts, [picture]] if picture else [counts]),
+    ]
+
+
+def as_finding(verdict: Verdict) -> Finding:
+    details = [f"{verdict.where}. {verdict.evidence}", *verdict.notes, f"Rule: {verdict.rule}"]
+    if verdict.published == claims.SUPPORTED:
+        details.append("The rule holds on the published numbers.")
+    return Finding(verdict.verdict, verdict.claim, details, verdict.stated)
+
+
+def markdown(found: Sequence[CellStatus], verdicts: Sequence[Verdict], title: str) -> str:
+    """The verdicts, for a code host, which shows HTML as source."""
+    tested_first = sorted(verdicts, key=lambda verdict: verdict.verdict == claims.NOT_RUN)
+    header = ["claim", "where", "verdict", "as stated"]
+    rows = [[v.claim, v.where, v.verdict, v.stated] for v in tested_first]
+    table = Table("Claims", TWO_VERDICTS, header, rows).markdown().strip()
+    sentences = map(markdown_text, [of_cells(found), *_jacobian_floor(found)])
+    files = "`report.html` has the evidence and the figures, as do the files in `tables/`."
+    parts = [f"# {title}", answer(found, verdicts), table, "## Published cells", *sentences, files]
+    return "\n\n".join(parts) + "\n"
 
 
 def finding(found: Sequence[CellStatus], verdicts: Sequence[Verdict]) -> str:
@@ -29,14 +62,19 @@ def finding(found: Sequence[CellStatus], verdicts: Sequence[Verdict]) -> str:
         ("claim", [verdict.verdict for verdict in verdicts], claims.WORDS),
     ):
         counts = [(word, count) for word, count in _counts(words, order).items() if count]
-        parts = [f"{count} {'is' if count == 1 else 'are'} {word}" for word, count in counts]
+        parts = [f"{count} {_predicate(word, count)}" for word, count in counts]
         if len(words) == 1:
-            sentences.append(f"Its one {noun} is {words[0]}.")
+            sentences.append(f"Its one {noun} {_predicate(words[0], 1)}.")
         elif len(counts) == 1:
-            sentences.append(f"Its {len(words)} {noun}s are {words[0]}.")
+            sentences.append(f"Its {len(words)} {noun}s {_predicate(words[0], len(words))}.")
         elif counts:
             sentences.append(f"Of {len(words)} {noun}s, {', '.join(parts)}.")
     return " ".join(sentences)
+
+
+def _predicate(word: str, count: int) -> str:
+    singular, plural = ("has", "have") if word == claims.ONE_SEED else ("is", "are")
+    return f"{singular if count == 1 else plural} {word}"
 
 
 def _counts(words: Iterable[str], order: Sequence[str]) -> dict[str, int]:
@@ -44,30 +82,36 @@ def _counts(words: Iterable[str], order: Sequence[str]) -> dict[str, int]:
     return {word: counted[word] for word in order}
 
 
-def _answer(found: Sequence[CellStatus], verdicts: Sequence[Verdict]) -> str:
-    of_cells = _counts((cell.status for cell in found), cells.STATUSES)
-    of_claims = _counts((verdict.verdict for verdict in verdicts), claims.WORDS)
-    run = len(found) - of_cells[cells.NOT_RUN]
-    tested = len(verdicts) - of_claims[claims.NOT_RUN]
-    if not (run or tested):
+def answer(found: Sequence[CellStatus], verdicts: Sequence[Verdict]) -> str:
+    by_cell = _counts((cell.status for cell in found), cells.STATUSES)
+    by_claim = _counts((verdict.verdict for verdict in verdicts), claims.WORDS)
+    tested = len(verdicts) - by_claim[claims.NOT_RUN]
+    if not tested and by_cell[cells.NOT_RUN] == len(found):
         return "None of the paper's cells or claims has been run in this folder."
-    agreeing = of_cells[cells.MATCHED] + of_claims[claims.SUPPORTED]
-    differing = of_cells[cells.OPEN] + of_claims[claims.CONTRADICTED]
-    verdict = (
-        "In part."
-        if agreeing and differing
-        else "Yes, as far as it was run."
-        if agreeing
-        else "Not so far."
+    agrees = by_cell[cells.MATCHED] or by_claim[claims.SUPPORTED]
+    differs = by_cell[cells.OPEN] or by_claim[claims.CONTRADICTED]
+    if not agrees:
+        verdict = "Not so far."
+    else:
+        verdict = "In part." if differs else "Yes, as far as it was run."
+    reversed_ = sum(
+        (v.verdict, v.stated) == (claims.SUPPORTED, claims.CONTRADICTED) for v in verdicts
     )
-    matched, explained, unexplained, absent = of_cells.values()
-    supported, contradicted, *_ = of_claims.values()
+    stated = f" Under the paper's stated definitions, {reversed_} of the supported ones fail."
     return (
-        f"{verdict} Of the {run} published cells that were run here, {matched} match "
-        f"within {cells.TOLERANCE:.0%}, "
-        f"{explained} differ for a known cause, and {unexplained} for none that has been shown. "
-        f"Of the {tested} claims that were tested, {supported} are supported and {contradicted} "
-        f"contradicted. The other {absent} cells have not been run."
+        f"{verdict} Of the {tested} claims that were tested, {by_claim[claims.SUPPORTED]} are "
+        f"supported and {by_claim[claims.CONTRADICTED]} contradicted.{stated if reversed_ else ''}"
+    )
+
+
+def of_cells(found: Sequence[CellStatus]) -> str:
+    count = _counts((cell.status for cell in found), cells.STATUSES)
+    return (
+        f"Of the {len(found) - count[cells.NOT_RUN]} published cells that were run here, "
+        f"{count[cells.MATCHED]} match within {cells.TOLERANCE:.0%}, {count[cells.EXPLAINED]} "
+        f"differ for a known cause, {count[cells.CONSISTENT]} only lie in the range of our "
+        f"instances, and {count[cells.OPEN]} differ for no cause that has been shown. The other "
+        f"{count[cells.NOT_RUN]} have not been run."
     )
 
 

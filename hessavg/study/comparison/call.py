@@ -1,6 +1,7 @@
 """A comparison at equal cost, over one problem or several, as a call that returns its result."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 
 from hessavg import console, machine
@@ -9,6 +10,7 @@ from hessavg.config.methods import Method, Traits, methods_of
 from hessavg.errors import InputError
 from hessavg.report.leaderboard.publish import publish
 from hessavg.report.table import Table
+from hessavg.sampling.cost import first_step_eec
 from hessavg.store.comparisons import ProblemRecord, read_comparison, write_comparison
 from hessavg.study.comparison.inspection import traits_of
 from hessavg.study.comparison.plan import plan_table
@@ -18,6 +20,8 @@ from hessavg.study.comparison.stages import run_stages
 from hessavg.study.execution.executor import Executor
 from hessavg.study.execution.optimizers import build_optimizer, check_optimizer
 from hessavg.training.tracking import log_sweep
+
+_LEAST_STEPS = 2  # that a default method's budget pays for; the second is room for a line search
 
 
 def run_comparison(
@@ -40,12 +44,14 @@ def run_comparison(
                 gaps.append(f"{problem.name} was left out: {fault}{kept}")
                 console.warn(gaps[-1])
             else:
-                ready.append((problem, traits, _methods(problem, traits)))
-        for problem, traits, methods in ready:
+                ready.append((problem, traits, *_affordable(problem, traits)))
+        for problem, traits, methods, left_out in ready:
             runs = run_stages(problem, methods, traits.is_convex, executor)
             record = record_of(problem, runs, traits.is_convex, portable=spec.is_suite)
-            for method in [] if spec.has_commands else record.methods:
-                method.command = ""
+            record.notes, record.data_notes = left_out, traits.data_notes
+            if not spec.has_commands:
+                for method in record.methods:
+                    method.command = ""
             faults += [f"{own.label}: {own.fault}" for own in record.methods if own.fault]
             # Read again, since another command may be at work on the other problems.
             newest = read_comparison(spec.folder) | {problem.name: record}
@@ -76,7 +82,7 @@ def plan_comparison(spec: ComparisonSpec, only: Sequence[str] = ()) -> Table:
             traits = Traits(is_convex, has_matrices=not is_convex)
         else:
             traits = executor.call(traits_of, problem.base)
-        planned.append((problem, _methods(problem, traits)))
+        planned.append((problem, _affordable(problem, traits)[0]))
     return plan_table(planned, executor)
 
 
@@ -86,6 +92,31 @@ def _check_started_once(problem: ProblemSpec) -> None:
             "Start a comparison once, not on each host. For runs on several hosts, pass "
             "hydra/launcher=slurm hydra.launcher.nodes=<count>."
         )
+
+
+def _affordable(problem: ProblemSpec, traits: Traits) -> tuple[list[Method], list[str]]:
+    """The methods to run, and a note on each default one that the budget is too small for."""
+    methods = _methods(problem, traits)
+    are_named = any("optimizer" in composer.axes for composer in problem.composers.values())
+    if are_named or not traits.rows:
+        return methods, []
+    kept, notes = [], []
+    for method in methods:
+        run = method.spec(method.defaults(), 0)
+        hessian, budget = build_optimizer(run).cost, run.loop.budget or 0
+        price = first_step_eec(run.sampling, hessian, traits.rows, traits.parameters)
+        if _LEAST_STEPS * price <= budget:
+            kept.append(method)
+        else:
+            notes.append(
+                f"{method.label} is left out: its first step costs {price:.3g} E.E.C., out of a "
+                f"budget of {budget:g}. Pass budget={math.ceil(10 * price)} or more to include it."
+            )
+    if not kept:
+        raise InputError(f"The budget is too small for every method. {notes[0]}")
+    for note in notes:
+        console.say(note)
+    return kept, notes
 
 
 def _methods(problem: ProblemSpec, traits: Traits) -> list[Method]:

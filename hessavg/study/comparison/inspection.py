@@ -38,9 +38,11 @@ def traits_of(spec: RunSpec) -> Traits:
         return Traits(
             is_convex=problem.is_convex,
             parameters=sum(leaf.size for leaf in leaves),
+            rows=problem.count_rows(),
             has_matrices=any(leaf.ndim > 1 for leaf in leaves),
             is_deterministic=problem.is_deterministic,
             seems_deterministic=is_foreign and inspection.seems_deterministic(problem),
+            data_notes=problem.data_notes,
         )
 
 

@@ -119,4 +119,7 @@ def _rerun(result: Result, metric: str) -> Rerun:
     if not all(map(math.isfinite, values)):
         return Rerun(seed=loop.seed, status="diverged")
     seconds = [run.columns["seconds"][row] for row in rows]
-    return Rerun(seed=loop.seed, status=run.status, values=values, seconds=seconds)
+    objective = _final(run, "objective")
+    return Rerun(
+        seed=loop.seed, status=run.status, values=values, seconds=seconds, objective=objective
+    )

@@ -41,7 +41,8 @@ def describe(spec: RunSpec, task: Task, anew: bool = False) -> tuple[Code, Trace
     """
     of_problem = _problem.__wrapped__ if anew else _problem
     of_optimizer = _optimizer.__wrapped__ if anew else _optimizer
-    traces, evaluation, optimizer = [], {}, None
+    evaluation: dict[str, float | None] = {}
+    traces, optimizer = [], None
     if spec.problem.own_targets():
         rows = min(task.sampling.batch_size, task.problem.count_rows())
         trace, evaluation = of_problem(task.problem, task.validation, rows)

@@ -1,0 +1,74 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import hessavg
+from hessavg.errors import InputError
+
+RELEASED = Path(__file__).parents[1] / "compatibility" / "version3"
+
+
+@pytest.fixture
+def run_of(train, tmp_path):
+    """Trains on a file with booleans, categories, gaps and decimal commas."""
+    random = np.random.RandomState(0)
+    frame = pd.DataFrame({"a": random.randn(120).round(3), "wet": random.rand(120) < 0.5})
+    frame["site"] = random.choice(["001", "002", "far"], 120)
+    frame["real"] = (50 + 9 * frame["a"] + 5 * frame["wet"] + random.randn(120)).round(2)
+    frame["kind"] = np.array(["low", "mid", "top"])[np.digitize(frame["real"], [48, 56])]
+    frame["flag"] = frame["real"] > 52
+    frame.loc[::11, "a"] = np.nan
+    for name, rows in (("train.csv", frame[:90]), ("test.csv", frame[90:])):
+        rows.to_csv(tmp_path / name, index=False, sep=";", decimal=",")
+
+    def run(target, hidden="null"):
+        files = f"problem.dataset={tmp_path}/train.csv", f"problem.test_dataset={tmp_path}/test.csv"
+        drop = ",".join(sorted({"real", "kind", "flag"} - {target}))
+        keys = f"problem.target={target}", f"problem.drop=[{drop}]", f"problem.hidden={hidden}"
+        return train("problem=table", *files, *keys, "optimizer=adam", "epochs=5", "validation=0.2")
+
+    run.test, run.file = frame[90:], tmp_path / "test.csv"
+    return run
+
+
+def check_against_the_stored_metrics(run, predicted, truth):
+    final = json.loads((run / "summary.json").read_text())["final"]
+    if "test_accuracy" in final:
+        assert np.mean(predicted == truth) == pytest.approx(final["test_accuracy"], abs=1e-6)
+    else:
+        assert np.mean((predicted - truth) ** 2) / 2 == pytest.approx(final["test_loss"], rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("target", "hidden"), [("real", "null"), ("real", "[5,4]"), ("kind", "[5]"), ("flag", "null")]
+)
+def test_predictions_are_those_behind_the_stored_metrics(run_of, target, hidden):
+    result = run_of(target, hidden)
+    assert "test_loss" in result.output
+    predicted = hessavg.predict(result.runs[0], run_of.file)
+    check_against_the_stored_metrics(result.runs[0], predicted, run_of.test[target].to_numpy())
+    reordered = run_of.test[["site", "wet", "a"]]
+    np.testing.assert_array_equal(hessavg.predict(result.runs[0], reordered), predicted)
+
+
+def test_new_rows_that_do_not_fit(run_of):
+    (run,) = run_of("real").runs
+    with pytest.warns(UserWarning, match="unseen category in 30 of 30 rows"):
+        hessavg.predict(run, run_of.test.assign(site="moon"))
+    with pytest.raises(InputError, match="wet"):
+        hessavg.predict(run, run_of.test.drop(columns="wet"))
+    with pytest.raises(InputError, match="pandas frame"):
+        hessavg.predict(run, np.zeros((2, 3)))
+
+
+@pytest.mark.parametrize(
+    "run", sorted(RELEASED.glob("results/runs/table-adam-*")), ids=lambda p: p.name
+)
+def test_a_run_without_a_stored_schema(run):
+    target = json.loads((run / "encoding.json").read_text())["target"]["column"]
+    rows = pd.read_csv(RELEASED / "plants-test.csv")
+    for given in (rows, RELEASED / "plants-test.csv"):
+        check_against_the_stored_metrics(run, hessavg.predict(run, given), rows[target].to_numpy())
