@@ -55,18 +55,18 @@ def test_unseen_categories_are_counted(fitted):
     assert "unseen category in 20 of 40 rows: pink" in table.description()
 
 
-@pytest.mark.parametrize(("mark", "unit"), [("point", 1e-3), ("comma", 1)])
-def test_two_readings_are_refused_and_the_key_settles_it(fitted, mark, unit):
+@pytest.mark.parametrize(("mark", "sign", "unit"), [("point", ".", 1e-3), ("comma", ",", 1)])
+def test_two_readings_are_refused_and_the_key_settles_it(fitted, mark, sign, unit):
     frame = pd.DataFrame({"rent": with_points(AMOUNTS), "y": AMOUNTS % 97})
     frame.loc[::3, "rent"] = "850"
     content = frame.to_csv(index=False, sep=";")
     with pytest.raises(InputError, match=f"problem.decimal={mark}"):
         fitted(content)
-    table = fitted(content, decimal=mark)
+    table = fitted(content, decimal=sign)
     np.testing.assert_allclose(raw(table, table.train, "rent")[1:3], unit * AMOUNTS[1:3])
 
 
-@pytest.mark.parametrize("cells", [("1,2", "3", "2,4"), ("0", "1", "2", "0", "1", "3+")])
+@pytest.mark.parametrize("cells", [("1,2", "3", "2,4"), (*"012" * 5, "3+")])
 def test_what_may_be_categories_is_asked_and_the_key_settles_it(fitted, cells):
     content = text(code=cycle(*cells))
     with pytest.raises(InputError, match=r"problem.categorical=\[code\]"):
@@ -115,8 +115,8 @@ def test_a_summary_row_is_left_out_with_a_note(fitted, label):
     "cells", [("EU", "NA", "AS"), ("None", "Brick"), ("AA", "Aa", "aa"), ("00501", "90210")]
 )
 def test_real_categories_stay_apart(fitted, cells):
-    (categories,) = fitted(text(g=cycle(*cells))).encoding.categories.values()
-    assert sorted(categories) == sorted(cells)
+    codes = fitted(text(g=cycle(*cells, ""))).train.features[: len(cells) + 1, 1:]
+    assert len(np.unique(codes, axis=0)) == len(cells) + 1
 
 
 def test_a_code_for_missing_is_warned_of_and_the_key_fills_it(fitted):

@@ -154,7 +154,7 @@ def test_after_a_kill_the_rerun_gives_the_same_leaderboard(compare, tmp_path):
 def test_a_plan_trains_nothing_and_the_suite_says_what_it_left_out(compare, tmp_path, monkeypatch):
     monkeypatch.setattr("hessavg.data.transfer._PAUSE_SECONDS", 0)
     compare("--plan")
-    assert "cifar10_small" in compare.output
+    assert "cifar10_tiny" in compare.output
     compare("--plan", "problem=logreg", "optimizer=sgd,lbfgs", "budget=2")
     assert "At most 34 runs: about" in compare.output
     assert not list(tmp_path.glob("results/runs/*"))

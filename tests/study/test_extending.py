@@ -1,4 +1,7 @@
+import os
 import runpy
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -54,7 +57,19 @@ def test_mistakes_in_ones_own_files_are_named(train, overrides, message):
     assert message in train(*overrides.split(), *FIXTURES, ok=False).output
 
 
-@pytest.mark.parametrize("script", sorted(path.name for path in ROOT.glob("examples/*.py")))
+EXAMPLES = {path.name for path in ROOT.glob("examples/*.py")}
+
+
+@pytest.mark.parametrize("script", sorted(EXAMPLES - {"sharp_shock.py"}))
 def test_the_example_loops_fit_their_data(script, capsys):
     runpy.run_path(str(ROOT / "examples" / script))
     assert float(capsys.readouterr().out.split()[-1]) < 0.1  # from about 1 or more
+
+
+@pytest.mark.slow
+def test_the_example_solves_the_sharp_shock(tmp_path):
+    """It runs for a fixed time, so the bound leaves room for a busy machine."""
+    script, plain = ROOT / "examples" / "sharp_shock.py", os.environ | {"XLA_FLAGS": ""}
+    output = subprocess.check_output([sys.executable, script], cwd=tmp_path, env=plain, text=True)
+    assert float(output.split()[-1]) < 0.1  # a network that misses the shock has 0.2
+    assert (tmp_path / "sharp_shock.png").exists()

@@ -141,7 +141,10 @@ def _drop_rows_without_data(found: Sheet) -> None:
     is_remark = (filled == 1) & labels.notna() & (np.median(filled[wanted].tolist() or 0) > 2)
     wanted &= ~(is_remark & labels.isin([x for x in labels.categories if x.startswith("#")]))
     for row in np.flatnonzero(wanted)[::-1]:
-        is_named = _SUMMARY.fullmatch(str(labels[row])) and (labels == labels[row]).sum() == 1
+        is_named = any(
+            _SUMMARY.fullmatch(str(column[row])) and (column == column[row]).sum() == 1
+            for column in found.texts.values()
+        )
         if not (is_remark[row] or is_named or _is_total(found.numbers[: row + 1])):
             break
         wanted[row] = False

@@ -103,7 +103,8 @@ def _header_line(rows: Rows, known: Collection[str]) -> int:
     above = max((line for line in rows if line < first), default=first)
     is_commented = rows[above][0].startswith("#") and len(rows[above]) in (used, used + 1)
     below = [row for line, row in rows.items() if line > first]
-    return above if is_commented and _is_data(rows[first], below, known) else first
+    may_be_header = is_commented or (len(rows[above]) > 1 and bool(names & {*rows[above]}))
+    return above if may_be_header and _is_data(rows[first], below, known) else first
 
 
 def _is_data(first: list[str], body: list[list[str]], known: Collection[str]) -> bool:
