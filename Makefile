@@ -16,7 +16,7 @@ FOLDERS := "results_dir=$(RESULTS_DIR)" $(if $(DATA_DIR),"data_dir=$(DATA_DIR)")
 PYTEST := HESSAVG_TEST_DATA="$(DATA_DIR)" $(BIN)/pytest --numprocesses 2 --dist worksteal
 CHOICE := $(if $(SCALE),--scale $(SCALE)) $(if $(ONLY),--only $(ONLY))
 
-.PHONY: setup demo test lint tables plan compare bench slow-test wheel-test newest-test lock
+.PHONY: setup demo docs test lint tables plan compare bench slow-test wheel-test newest-test lock
 
 setup: $(READY)
 
@@ -37,6 +37,9 @@ test: lint
 
 slow-test: $(READY)
 	$(PYTEST) -m slow $(ARGS)
+
+docs: $(READY)
+	PATH="$(CURDIR)/$(BIN):$$PATH" mkdocs build --strict $(ARGS)
 
 tables: $(READY)
 	$(BIN)/hessavg-tables $(CHOICE) $(FOLDERS) $(ARGS)

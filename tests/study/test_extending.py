@@ -3,9 +3,11 @@ import runpy
 import subprocess
 import sys
 
+import nbformat
 import numpy as np
 import pandas as pd
 import pytest
+from nbclient import NotebookClient
 
 from tests.support import EXAMPLES, FIXTURES, ROOT, metrics, summary
 
@@ -57,10 +59,10 @@ def test_mistakes_in_ones_own_files_are_named(train, overrides, message):
     assert message in train(*overrides.split(), *FIXTURES, ok=False).output
 
 
-EXAMPLES = {path.name for path in ROOT.glob("examples/*.py")}
+SCRIPTS = {path.name for path in ROOT.glob("examples/*.py")}
 
 
-@pytest.mark.parametrize("script", sorted(EXAMPLES - {"sharp_shock.py"}))
+@pytest.mark.parametrize("script", sorted(SCRIPTS - {"sharp_shock.py"}))
 def test_the_example_loops_fit_their_data(script, capsys):
     runpy.run_path(str(ROOT / "examples" / script))
     assert float(capsys.readouterr().out.split()[-1]) < 0.1  # from about 1 or more
@@ -73,3 +75,13 @@ def test_the_example_solves_the_sharp_shock(tmp_path):
     output = subprocess.check_output([sys.executable, script], cwd=tmp_path, env=plain, text=True)
     assert float(output.split()[-1]) < 0.1  # a network that misses the shock has 0.2
     assert (tmp_path / "sharp_shock.png").exists()
+
+
+def test_the_tutorial_runs(tmp_path):
+    notebook = nbformat.read(ROOT / "docs" / "tutorial.ipynb", as_version=4)
+    check = "assert fit.converged and abs(error).max() < 1e-4\n"
+    check += "assert comparison.leaderboard['optimizer'][0] == 'lan'"
+    notebook.cells.append(nbformat.v4.new_code_cell(check))
+    NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 3
