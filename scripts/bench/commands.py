@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from hessavg.store.runs import ended_runs
-from scripts.bench.lines import Line
+from scripts.bench.lines import Line, sample_line
 
 
 class Usage(NamedTuple):
@@ -23,10 +23,13 @@ class Usage(NamedTuple):
 
 
 def sweep(common: Sequence[str], rounds: int) -> Iterator[Line]:
-    usages = [measure(["-m", "optimizer=dan,adam", "seed=0,1"]) for _ in range(min(rounds, 3))]
-    yield Line(
-        "headline sweep, cold caches", f"{np.median([u.wall for u in usages]):.1f} s", "< 30 s"
-    )
+    demo, first, repeated = ["-m", "optimizer=dan,adam", "seed=0,1"], [], []
+    for _ in range(rounds):
+        with tempfile.TemporaryDirectory() as results:
+            first.append(measure(demo, results).wall)
+            repeated.append(measure(demo, results).wall)
+    yield sample_line("the demo's sweep, with empty caches: s", first, "< 30")
+    yield sample_line("the demo's sweep, repeated: s", repeated)
 
 
 def memory(common: Sequence[str], rounds: int) -> Iterator[Line]:
@@ -105,9 +108,10 @@ def _libsvm(folder: Path, rows: int, features: int, nonzeros: int) -> Path:
     return path
 
 
-def measure(arguments: Sequence[str]) -> Usage:
-    """Of `hessavg-train`, with an empty store and no compiled code."""
-    with tempfile.TemporaryDirectory() as results:
+def measure(arguments: Sequence[str], store: str | None = None) -> Usage:
+    """Of `hessavg-train`. Without a `store`, it has no runs and no compiled code to reuse."""
+    with tempfile.TemporaryDirectory() as empty:
+        results = store or empty
         program = [sys.executable, "-c", "from hessavg.cli.train import main; main()"]
         line = [*program, *arguments, f"results_dir={results}"]
         environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{results}/jax"}
