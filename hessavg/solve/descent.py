@@ -84,12 +84,18 @@ class Descent(abc.ABC):
         else:
             ending = Ending.STALL
 
-        if ways := [*self._saddle_ways(model), *stopping.flat_ways(point, model)]:
+        def gains_along(ways: list[np.ndarray], lengths: Iterable[float]) -> bool:
+            if not ways:
+                return False
             least_gain = max(stopping.allowance(point, tolerance), noise())
-            if self._moves_along(ways, _LENGTHS, least_gain, model):
-                return Ending.RUNNING
-        is_plateau = stopping.is_on_plateau(point, model, self._evaluate, self._eps)
-        return Ending.PLATEAU if is_plateau else ending
+            return self._moves_along(ways, lengths, least_gain, model)
+
+        if gains_along([*self._saddle_ways(model), *stopping.flat_ways(point, model)], _LENGTHS):
+            return Ending.RUNNING
+        if not stopping.is_on_plateau(point, model, self._evaluate, self._eps):
+            return ending
+        is_off = gains_along(stopping.ways_off_plateau(point, model, self._eps), [1.0])
+        return Ending.RUNNING if is_off else Ending.PLATEAU
 
     def _finds_more(self, model: Quadratic, noise: float, is_stuck: bool) -> bool:
         """Whether there is a way on: by Newton's step, as before, or in the model's units."""

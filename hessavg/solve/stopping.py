@@ -13,6 +13,7 @@ Evaluate = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 _NOISE_SAMPLES = 3
 _MARGIN = 4  # on the largest of so few samples
+_MOST_HALVINGS = 16
 
 
 class Point(NamedTuple):
@@ -100,13 +101,23 @@ def is_on_plateau(point: Point, model: Quadratic, evaluate: Evaluate, eps: float
     """
     if not model.curvatures.any():
         return point.value != 0 or _ignores(point, point.w - point.start, evaluate, eps)
-    if len(point.w) > MOST_DENSE:
-        return False
     moved = point.w - point.start
+    return any(_ignores(point, moved * own, evaluate, eps) for own in _suspects(point, model, eps))
+
+
+def ways_off_plateau(point: Point, model: Quadratic, eps: float) -> list[np.ndarray]:
+    """No derivative shows where a plateau ends, so each ignored parameter is halved repeatedly."""
+    shares = 1 - 0.5 ** np.arange(_MOST_HALVINGS, 0, -1)  # the furthest from it first
+    return [-share * point.w * own for own in _suspects(point, model, eps) for share in shares]
+
+
+def _suspects(point: Point, model: Quadratic, eps: float) -> list[np.ndarray]:
+    """A mask for each of a few parameters that has moved, and has no curvature where it ended."""
+    if len(point.w) > MOST_DENSE:
+        return []
     is_flat = model.curvatures * point.sizes**2 <= 2 * eps * abs(point.value)
-    suspects = np.flatnonzero(is_flat & (np.abs(moved) > np.abs(point.start) / 10))
-    ways = (np.where(np.arange(len(moved)) == suspect, moved, 0) for suspect in suspects)
-    return any(_ignores(point, way, evaluate, eps) for way in ways)
+    has_moved = np.abs(point.w - point.start) > np.abs(point.start) / 10
+    return list(np.eye(len(point.w), dtype=bool)[is_flat & has_moved])
 
 
 def _ignores(point: Point, way: np.ndarray, evaluate: Evaluate, eps: float) -> bool:

@@ -128,7 +128,7 @@ def test_files_that_were_parsed_ahead_are_not_parsed_again(tmp_path, monkeypatch
     (tmp_path / "ijcnn1.tr").write_text("1 1:1 2:0.5\n-1 1:2\n" * 6000)
     (tmp_path / "ijcnn1.t").write_text("1 1:3 2:0.5\n-1 1:4\n" * 7000)
     folders = Folders(tmp_path, tmp_path / "cache")
-    libsvm.parse_ahead("ijcnn1", None, folders, with_test=True)
+    libsvm.parse_ahead({"dataset": "ijcnn1", "test_dataset": None, "n_test": None}, folders)
     monkeypatch.setattr(libsvm, "_parse", None)
     train, test = libsvm.load("ijcnn1", None, folders)
     assert (train.features.sum(), test.features.sum()) == (3.5 * 6000, 7.5 * 7000)

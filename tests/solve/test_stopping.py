@@ -109,3 +109,16 @@ def test_quadratics_of_any_units_and_offset_end_at_their_minimum(x64, size):
         result = hessavg.minimize(loss, random.normal(size=size) * units, rows)
         assert result.converged, (seed, result)
         np.testing.assert_allclose(result.params / units, best / units, atol=1e-5)
+
+
+def test_a_parameter_that_has_run_onto_a_plateau_is_brought_back(x64):
+    t = jnp.arange(0, 330, 10.0)
+
+    def decays(b):
+        return b[0] + b[1] * jnp.exp(-b[3] * t) + b[2] * jnp.exp(-b[4] * t)
+
+    y = decays(jnp.array([0.4, 2, -1.5, 0.013, 0.022])) + 1e-3 * jnp.sin(t)
+    start = jnp.array([50, 150, -100, 1, 2.0])
+    result = hessavg.minimize(lambda b: jnp.mean((decays(b) - y) ** 2), start, method="lan")
+    assert result.converged
+    assert result.value < 1e-6  # on the plateau it is about 1e-3

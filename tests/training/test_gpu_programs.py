@@ -31,7 +31,8 @@ def traced(spec):
         return Trainer(components.build_task(spec)).traced()
 
 
-@pytest.mark.parametrize("case", CASES)
+# A Gauss–Newton step is no single program: tests/training/test_gauss_newton.py has its parts.
+@pytest.mark.parametrize("case", [case for case in CASES if "Gauss" not in case])
 def test_each_step_lowers_for_cuda(as_on_a_gpu, tmp_path, case):
     spec = case_spec(case, 4, tmp_path)
     with jax.enable_x64(spec.precision == "float64"):
