@@ -103,37 +103,37 @@ parts:
       - {method: Dan uni, learning_rate: 1.0}
 
 claims:
-  - text: Dan with the norm test does best.
+  - text: On the quadratic, Dan with the norm test does best.
     where: Section 6.2
     rule: better
     a: {method: [Dan exp a.g., Dan uni a.g.]}
     b: {method: [Dan exp, Dan uni, FAN exp, FAN exp a.g., FAN uni, FAN uni a.g., Newton, Newton a.g., SGD, SGD a.g.]}
-  - text: The best methods use adaptive gradient sampling.
+  - text: On the quadratic, the best methods use adaptive gradient sampling.
     where: Section 6.2
     rule: better
     a: {method: [Dan exp a.g., Dan uni a.g., FAN exp a.g., FAN uni a.g., Newton a.g., SGD a.g.]}
     b: {method: [Dan exp, Dan uni, FAN exp, FAN uni, Newton, SGD]}
-  - text: Dan beats the other second-order methods.
+  - text: On the quadratic, Dan beats the other second-order methods.
     where: Section 6.2
     rule: better
     a: {method: [Dan exp, Dan exp a.g., Dan uni, Dan uni a.g.]}
     b: {method: [FAN exp, FAN exp a.g., FAN uni, FAN uni a.g., Newton, Newton a.g.]}
-  - text: For Dan, exponential weights beat uniform ones.
+  - text: On the quadratic, Dan's exponential weights beat its uniform ones.
     where: Section 6.2
     rule: better
     a: {method: [Dan exp, Dan exp a.g.]}
     b: {method: [Dan uni, Dan uni a.g.]}
-  - text: Without averaging, Newton needs smaller steps to stay stable.
+  - text: On the quadratic, Newton needs smaller steps than FAN to stay stable.
     where: Section 6.2
     rule: larger_steps
     a: {method: [FAN exp, FAN uni]}
     b: {method: [Newton]}
-  - text: SGD with a fixed batch diverges at every step size but 1e-5.
+  - text: On the quadratic, SGD with a fixed batch diverges at every step size but 1e-5.
     where: Section 6.2
     rule: diverges
     a: {method: [SGD], learning_rate: [1.0, 0.1, 0.01, 0.001, 1.0e-4]}
     b: {method: [SGD], learning_rate: [1.0e-5]}
-  - text: SGD with the norm test diverges at every step size but 1e-4 and 1e-5.
+  - text: On the quadratic, SGD with the norm test diverges at every step size but 1e-4 and 1e-5.
     where: Section 6.2
     rule: diverges
     a: {method: [SGD a.g.], learning_rate: [1.0, 0.1, 0.01, 0.001]}

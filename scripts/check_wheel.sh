@@ -50,6 +50,8 @@ if [ "${1:-}" = newest ]; then
     export PYTHONWARNINGS=${PYTHONWARNINGS%,}
     demo results
     has_its_files
+    # The README's commands, but for the comparison, which the tests run.
+    grep -E '^hessavg-(train|dashboard) ' "$root/README.md" | WANDB_ERROR_REPORTING=false bash -e >/dev/null
     sed -n '/^```python/,/^```/{/^```/d;p}' "$root/README.md" >readme.py
     test -s readme.py
     python readme.py
