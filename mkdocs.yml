@@ -2,6 +2,7 @@ site_name: hessavg
 site_description: Hessian-averaged Newton methods with adaptive gradient sampling, in JAX
 use_directory_urls: false  # so that the site also opens from the disk
 strict: true
+not_in_nav: results/tables/*
 hooks: [scripts/docs_hook.py]
 validation:
   anchors: warn

@@ -65,7 +65,7 @@ def dan(
         mask: Where weight decay applies: a pytree of booleans, or a function that makes one from
             the parameters.
 
-    Example:
+    Examples:
         >>> import hessavg, jax, jax.numpy as jnp, optax
         >>> loss = lambda w: jnp.sum(jnp.array([1.0, 100.0]) * w**2)
         >>> w = jnp.ones(2)
@@ -113,7 +113,7 @@ def dan2(
 ) -> optax.GradientTransformationExtraArgs:
     """Dan with a root mean square, `D̃ = √(Σᵢ γᵢ Dᵢ²)`. Arguments and reference as in `dan`.
 
-    Example:
+    Examples:
         >>> import hessavg, jax, jax.numpy as jnp, optax
         >>> loss = lambda w: jnp.sum(jnp.array([1.0, 100.0]) * w**2)
         >>> w = jnp.ones(2)
@@ -159,7 +159,7 @@ def adahessian(
 
     `b1` is the decay of that average; the other arguments are as in `dan`.
 
-    Example:
+    Examples:
         >>> import hessavg, jax, jax.numpy as jnp, optax
         >>> loss = lambda w: jnp.sum(jnp.array([1.0, 100.0]) * w**2)
         >>> w = jnp.ones(2)
@@ -217,7 +217,7 @@ def fan(
     `memory` steps (by default 20) correct `H̃` as in L-BFGS; with `memory=0` it is left as it is.
     The state reports the accepted `learning_rate`, and whether the search `failed`.
 
-    Example:
+    Examples:
         >>> import hessavg, jax, jax.numpy as jnp, optax
         >>> loss = lambda w: jnp.sum(jnp.array([1.0, 100.0]) * w**2)
         >>> w = jnp.ones(2)
@@ -266,7 +266,7 @@ def lan(
     It is called as `fan` is, and `key` draws `Ω`. Its line search meets the strong Wolfe
     conditions. The other arguments are as in `dan`.
 
-    Example:
+    Examples:
         >>> import hessavg, jax, jax.numpy as jnp, optax
         >>> loss = lambda w: jnp.sum(jnp.array([1.0, 100.0]) * (w - 3) ** 2)
         >>> w, tx = jnp.ones(2), hessavg.lan()
@@ -306,7 +306,7 @@ def newton(
 
     With `learning_rate=None` it has the line search of `fan`, without secant pairs.
 
-    Example:
+    Examples:
         >>> import hessavg, jax, jax.numpy as jnp, optax
         >>> loss = lambda w: jnp.sum(jnp.array([1.0, 100.0]) * w**2)
         >>> w = jnp.ones(2)

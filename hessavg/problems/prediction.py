@@ -36,7 +36,7 @@ def predict(
     Returns:
         One prediction for each row, in order. Labels that are numbers or booleans come as such.
 
-    Example:
+    Examples:
         >>> hessavg.predict(run, pd.read_csv("new_rows.csv"))  # doctest: +SKIP
         array(['Adelie', 'Gentoo'], dtype=object)
     """

@@ -76,7 +76,7 @@ def norm_test(
         iota: The absolute tolerance.
         metric: A function `v ↦ Av`, for the norm `‖v‖² = vᵀAv`. Euclidean by default.
 
-    Example:
+    Examples:
         >>> import hessavg, jax.numpy as jnp
         >>> int(hessavg.norm_test(jnp.array([[3.0], [-1.0]]), theta=0.5))
         32

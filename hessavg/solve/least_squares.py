@@ -55,7 +55,7 @@ def least_squares(
     Returns:
         A `Result`, as `minimize` does, with `standard_errors`.
 
-    Example:
+    Examples:
         >>> import hessavg, jax.numpy as jnp
         >>> t = jnp.linspace(0, 2, 50)
         >>> def residuals(w, rows):

@@ -58,7 +58,7 @@ def minimize(
     Returns:
         A `Result`, with `params`, `value`, `converged` and `message`.
 
-    Example:
+    Examples:
         >>> import hessavg, jax.numpy as jnp
         >>> t = jnp.linspace(0, 2, 50)
         >>> def loss(w, rows):
