@@ -14,7 +14,7 @@ def main() -> None:
     colours = curves.palette({m.label: m.optimizer for p in suite.values() for m in p.methods})
     panels = [
         curves_panel(Leaderboard.of(suite[name]), colours, by_seconds=True)
-        for name in ("burgers_shock", "pde_h1")
+        for name in ("burgers", "pde_h1")
     ]
     write_bytes(Path("docs/findings.png"), curves.render(curves.draw(panels), "png"))
 
