@@ -179,6 +179,17 @@ def _spread(x: np.ndarray, log_x: bool, first: float, spacing: float) -> list[in
     return sorted({int(np.abs(shares - at).argmin()) for at in np.arange(first % 1, 1, spacing)})
 
 
+def _keep_labels_apart(axes: "Axes") -> None:
+    """On a short logarithmic axis, Matplotlib's own labels run into each other."""
+    from matplotlib import ticker
+
+    low, high = axes.get_xlim()
+    if high < 100 * low:
+        axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter(ticker.NullFormatter())
+
+
 def _draw_panel(axes: "Axes", panel: Panel) -> None:
     seen: collections.Counter[str] = collections.Counter()
     handles = []
@@ -195,6 +206,8 @@ def _draw_panel(axes: "Axes", panel: Panel) -> None:
         handles += axes.plot(x, mean, color=colour, markersize=5, **style)
         axes.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
     axes.set(xscale="log" if panel.log_x else "linear", yscale="log" if panel.log_y else "linear")
+    if panel.log_x:
+        _keep_labels_apart(axes)
     axes.set_title(textwrap.fill(panel.title, 62), parse_math=False, fontsize=11)
     axes.set_xlabel(panel.x_label, parse_math=False)
     axes.set_ylabel(panel.y_label, parse_math=False)
