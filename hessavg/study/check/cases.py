@@ -6,7 +6,7 @@ from hessavg.config.compose import spec_of
 from hessavg.config.objects import add_option
 from hessavg.config.spec import RunSpec
 
-_IMAGES = "problem=made_up_images sampling.batch_size=128 sampling.hessian_batch_size=128"
+_IMAGES = "problem=made_up_images sampling.batch_size=32 sampling.hessian_batch_size=32"
 _BURGERS = "problem=pinn problem.equation=burgers"
 _PDE = (
     "problem=pde problem.cells=4 problem.inputs=6 problem.n_train=256 problem.n_test=8 "
