@@ -130,6 +130,7 @@ def test_errors_are_exceptions(compare, arguments, message):
         compare(**{"problem": bowl([1.0]), "overrides": ["hydra/launcher=basic"]} | arguments)
 
 
+@pytest.mark.slow
 def test_a_script_without_a_main_guard_gives_the_commands_leaderboard(tmp_path):
     script = f"import hessavg\nprint(hessavg.compare('logreg', ['adam', 'sgd'], **{SMALL}).folder)"
     (tmp_path / "script.py").write_text(script)

@@ -130,6 +130,7 @@ def test_ones_own_problem_and_space(compare, tmp_path):
     assert list(entry.settings) == ["learning_rate", "b1"]
 
 
+@pytest.mark.slow
 def test_after_a_kill_the_rerun_gives_the_same_leaderboard(compare, tmp_path):
     run = [
         "problem=stateful",

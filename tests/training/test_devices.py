@@ -21,7 +21,7 @@ from tests.training.helpers import complete
         ("logreg", "dan"),
         ("logreg", "adam"),
         ("pde", "dan"),
-        ("cifar", "adam"),
+        pytest.param("cifar", "adam", marks=pytest.mark.slow),
         pytest.param("pde", "adam", marks=pytest.mark.slow),
         pytest.param("cifar", "dan", marks=pytest.mark.slow),
     ],
@@ -88,6 +88,7 @@ def test_when_one_host_fails_the_other_stops_and_says_why(tmp_path, failing):
     )
 
 
+@pytest.mark.slow
 def test_two_processes_match_one_through_an_interruption(tmp_path, train):
     run = ["problem=stateful", "problem.pause=0.05", "epochs=30", "precision=float64", *FIXTURES]
     results = tmp_path / "hosts"
