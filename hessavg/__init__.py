@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from hessavg.optim.lowrank import scale_by_lan
     from hessavg.problems.base import Batch, Problem
     from hessavg.problems.prediction import predict
+    from hessavg.sampling.rules import SamplingRule
     from hessavg.sampling.variance import norm_test
     from hessavg.solve.least_squares import least_squares
     from hessavg.solve.minimize import minimize
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Batch",
     "Problem",
+    "SamplingRule",
     "adahessian",
     "compare",
     "dan",
@@ -52,6 +54,7 @@ _HOMES = {
     "optim.lowrank": ("scale_by_lan",),
     "problems.base": ("Batch", "Problem"),
     "problems.prediction": ("predict",),
+    "sampling.rules": ("SamplingRule",),
     "sampling.variance": ("norm_test",),
     "solve.least_squares": ("least_squares",),
     "solve.minimize": ("minimize",),

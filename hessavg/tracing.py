@@ -22,6 +22,7 @@ _FLAGS = {
 }
 # An operation's name is for people, and the kind of a random key is part of its type.
 _INCIDENTAL = ("name", "impl")
+_MESHES = jax.sharding.Mesh, jax.sharding.AbstractMesh  # callable only to serve as decorators
 
 
 class TracedConstantError(Exception):
@@ -98,7 +99,7 @@ class _Reader:
         shown = {name: value for name, value in settings.items() if name not in _INCIDENTAL}
         if any(map(_is_jaxpr, shown.values())):
             rules = [name for name, value in shown.items() if _is_function(value)]
-            self.has_rules |= bool(rules)
+            self.has_rules |= any(not isinstance(shown[name], _MESHES) for name in rules)
             shown = {name: value for name, value in shown.items() if name not in rules}
         return str([(name, self._text(shown[name])) for name in sorted(shown)])
 

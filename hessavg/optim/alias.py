@@ -13,11 +13,12 @@ import optax
 from hessavg.optim import checks
 from hessavg.optim.averaging import Averaging
 from hessavg.optim.dense import Form, scale_by_fan, scale_by_newton
-from hessavg.optim.diagonal import Probes, Rank, scale_by_adahessian, scale_by_dan, scale_by_dan2
+from hessavg.optim.diagonal import scale_by_adahessian, scale_by_dan, scale_by_dan2
+from hessavg.optim.estimators import Estimator, Probes, Rank
 from hessavg.optim.interface import Mask, descend
-from hessavg.optim.linesearch import with_line_search
 from hessavg.optim.lowrank import scale_by_lan
 from hessavg.optim.protocol import Declared
+from hessavg.optim.quasi_newton import with_line_search
 from hessavg.optim.searches import Search, backtrack, strong_wolfe
 from hessavg.optim.secants import Secants
 
@@ -40,6 +41,7 @@ def dan(
     key: jax.Array | int | None = None,
     weight_decay: float = 0.0,
     mask: Mask | None = None,
+    estimator: Estimator | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Diagonally averaged Newton (Dan).
 
@@ -50,7 +52,9 @@ def dan(
     Args:
         learning_rate: A step size or a schedule.
         b1: The decay of a bias-corrected average that takes the place of `g`, as in Adam.
-        averaging: "exponential" for Adam's bias-corrected weights, "uniform" for equal ones.
+        averaging: "exponential" for Adam's bias-corrected weights, "uniform" for equal ones. Or a
+            function of the sample's number `t = 1, 2, …`, which JAX traces, that returns the weight
+            `γ` in `D̃ ← (1 − γ) D̃ + γ |D|`. `lambda t: 1 / t` is "uniform".
         b2: The decay of exponential weights, per Hessian update.
         damping: Added to the averaged curvature.
         clip: A bound on each entry of `g / (D̃ + damping)`, as in Sophia.
@@ -64,6 +68,9 @@ def dan(
         weight_decay: Decoupled weight decay, as in AdamW.
         mask: Where weight decay applies: a pytree of booleans, or a function that makes one from
             the parameters.
+        estimator: A function `(value_fn, params, key)` that returns a sample of the Hessian's
+            diagonal, shaped like `params`, in place of Hutchinson's. An update takes the mean of
+            `rank` of them, each with its own key.
 
     Examples:
         >>> import hessavg, jax, jax.numpy as jnp, optax
@@ -90,6 +97,7 @@ def dan(
         probes=probes,
         probe_chunk=probe_chunk,
         key=key,
+        estimator=estimator,
     )
     return descend(direction, learning_rate, weight_decay, mask)
 
@@ -110,6 +118,7 @@ def dan2(
     key: jax.Array | int | None = None,
     weight_decay: float = 0.0,
     mask: Mask | None = None,
+    estimator: Estimator | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Dan with a root mean square, `D̃ = √(Σᵢ γᵢ Dᵢ²)`. Arguments and reference as in `dan`.
 
@@ -134,6 +143,7 @@ def dan2(
         probes=probes,
         probe_chunk=probe_chunk,
         key=key,
+        estimator=estimator,
     )
     return descend(direction, learning_rate, weight_decay, mask)
 
@@ -154,6 +164,7 @@ def adahessian(
     key: jax.Array | int | None = None,
     weight_decay: float = 0.0,
     mask: Mask | None = None,
+    estimator: Estimator | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """AdaHessian without spatial averaging: `dan2` on Adam's bias-corrected gradient average.
 
@@ -183,6 +194,7 @@ def adahessian(
         probes=probes,
         probe_chunk=probe_chunk,
         key=key,
+        estimator=estimator,
     )
     return descend(direction, learning_rate, weight_decay, mask)
 

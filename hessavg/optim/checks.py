@@ -3,9 +3,11 @@
 `optax.inject_hyperparams` turns numbers into arrays, which may be traced; those pass unchecked.
 """
 
+import inspect
 import math
 import numbers
 import os
+import warnings
 from typing import Any
 
 import jax
@@ -65,3 +67,11 @@ def check_memory(methods: str, matrices: int, size: int, dtype: Any) -> None:
 def _require(valid: bool, name: str, value: Any, wanted: str) -> None:
     if isinstance(value, bool) or not (valid or isinstance(value, jax.Array)):
         raise ValueError(f"{name} must be {wanted}; got {value!r}.")
+
+
+def warn_caller(message: str, category: type[Warning] = UserWarning) -> None:
+    """The warning points at the first line outside this package and JAX."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("hessavg.", "jax.", "optax.")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -9,7 +9,6 @@ The conversion edits a jaxpr, whose classes JAX may change. If it fails, the pla
 
 import contextvars
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -17,13 +16,15 @@ import jax
 from jax import lax
 from jax.extend import core
 
+from hessavg.optim import checks, platform
+
 # Whether a function is being traced for conversion, which covers all that it calls.
 _covered = contextvars.ContextVar("covered", default=False)
 
 
 def needs_fast_convolutions(loss: Callable[..., Any], *args: Any) -> bool:
     """Whether derivatives of `loss(*args)` would gain from `with_fast_convolutions`."""
-    return jax.default_backend() == "cpu" and not _covered.get() and convolves(loss, *args)
+    return platform.is_cpu() and not _covered.get() and convolves(loss, *args)
 
 
 def convolves(loss: Callable[..., Any], *args: Any) -> bool:
@@ -42,11 +43,10 @@ def with_fast_convolutions(fn: Callable[..., Any]) -> Callable[..., Any]:
         try:
             outputs = core.jaxpr_as_fun(_convert(jaxpr))(*jax.tree.leaves(args))
         except Exception as error:
-            warnings.warn(
+            checks.warn_caller(
                 f"hessavg cannot speed up convolutions on JAX {jax.__version__} ({error!r}). The "
                 "results are the same, but steps on the CPU may be many times slower.",
                 RuntimeWarning,
-                stacklevel=2,
             )
             return fn(*args)
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

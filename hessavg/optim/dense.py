@@ -11,9 +11,10 @@ from jax.flatten_util import ravel_pytree
 
 from hessavg.optim import checks
 from hessavg.optim.averaging import Averager, Averaging, Counters, all_finite, blend
-from hessavg.optim.curvature import PyTree, ValueFn, dense_hessian, wide_dtype
+from hessavg.optim.cost import HessianCost
 from hessavg.optim.interface import in_real_coordinates
-from hessavg.optim.protocol import Declaration, Declared, declare
+from hessavg.optim.products import PyTree, ValueFn, dense_hessian, wide_dtype
+from hessavg.optim.protocol import Declared, declare
 
 Form = Literal["floor", "absolute"]
 
@@ -35,6 +36,12 @@ class DenseState(NamedTuple):
         divide = functools.partial(lax.linalg.triangular_solve, self.factor.T, lower=True)
         row = divide(divide(flat[None].astype(self.factor.dtype), transpose_a=True))
         return unravel(row[0].astype(flat.dtype))
+
+    def eigenvalues(self) -> jax.Array:
+        return jnp.linalg.eigvalsh(self.hessian)
+
+    def beside(self, hessian: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return self.hessian, hessian
 
 
 def scale_by_fan(
@@ -66,7 +73,7 @@ def scale_by_fan(
             if form == "floor":
                 mean = blend(mean, sample, weight)
                 return mean, _floored_factor(mean, damping)
-            mean = blend(mean, _absolute(sample), weight)
+            mean = blend(mean, absolute(sample), weight)
             return mean, _shifted_factor(mean, damping)
 
         def refresh(old: tuple[jax.Array, jax.Array], weight: jax.Array) -> PyTree:
@@ -84,7 +91,7 @@ def scale_by_fan(
             return state.solve(updates), state
 
     tx = in_real_coordinates(optax.GradientTransformationExtraArgs(init, update))
-    return declare(tx, Declaration(None, update_every, warmup_steps))
+    return declare(tx, HessianCost(None, update_every, warmup_steps))
 
 
 def scale_by_newton(
@@ -114,7 +121,9 @@ def _cholesky(matrix: jax.Array, shift: Any = 0.0) -> tuple[jax.Array, jax.Array
     return factor, factor[-1, -1] > 0
 
 
-def _absolute(matrix: jax.Array) -> jax.Array:
+def absolute(matrix: jax.Array) -> jax.Array:
+    """The matrix whose eigenvalues are the magnitudes of this one's."""
+
     def by_eigenvalues() -> jax.Array:
         values, vectors = jnp.linalg.eigh(matrix)
         return (vectors * jnp.abs(values)) @ vectors.T

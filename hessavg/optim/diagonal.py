@@ -5,22 +5,20 @@ from typing import Any, Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from jax.flatten_util import ravel_pytree
 
 from hessavg.optim import checks
 from hessavg.optim.averaging import Averager, Averaging, Counters, all_finite, blend
-from hessavg.optim.curvature import (
+from hessavg.optim.cost import HessianCost
+from hessavg.optim.estimators import DiagonalSampler, Estimator, Probes, Rank
+from hessavg.optim.interface import in_real_coordinates
+from hessavg.optim.products import (
     PyTree,
     ValueFn,
-    exact_diagonal,
-    hutchinson_diagonal,
     threefry_words,
     wide_zeros,
 )
-from hessavg.optim.interface import in_real_coordinates
-from hessavg.optim.protocol import Declaration, Declared, declare
-
-Rank = int | Literal["exact"]
-Probes = Literal["fresh", "frozen"]
+from hessavg.optim.protocol import Declared, declare
 
 
 class DiagonalState(NamedTuple):
@@ -39,6 +37,12 @@ class DiagonalState(NamedTuple):
             self.diagonal,
         )
 
+    def eigenvalues(self) -> jax.Array:
+        return ravel_pytree(self.diagonal)[0]
+
+    def beside(self, hessian: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return self.eigenvalues(), jnp.abs(jnp.diag(hessian))
+
 
 def scale_by_dan(
     *,
@@ -53,11 +57,12 @@ def scale_by_dan(
     probes: Probes = "fresh",
     probe_chunk: int | None = None,
     key: jax.Array | int | None = None,
+    estimator: Estimator | None = None,
 ) -> Declared:
     """Divides by the average of `|D|`. See `hessavg.dan`."""
     averager = Averager(averaging, b2, update_every, warmup_steps)
-    scale = _scale_by_diagonal(1, averager, damping, rank, probes, probe_chunk, key)
-    return _linked(b1, scale, clip)
+    sampler = DiagonalSampler(rank, probes, probe_chunk, estimator)
+    return _linked(b1, _scale_by_diagonal(1, averager, sampler, damping, key), clip)
 
 
 def scale_by_dan2(
@@ -73,11 +78,12 @@ def scale_by_dan2(
     probes: Probes = "fresh",
     probe_chunk: int | None = None,
     key: jax.Array | int | None = None,
+    estimator: Estimator | None = None,
 ) -> Declared:
     """Divides by the root of the average of `D²`. See `hessavg.dan2`."""
     averager = Averager(averaging, b2, update_every, warmup_steps)
-    scale = _scale_by_diagonal(2, averager, damping, rank, probes, probe_chunk, key)
-    return _linked(b1, scale, clip)
+    sampler = DiagonalSampler(rank, probes, probe_chunk, estimator)
+    return _linked(b1, _scale_by_diagonal(2, averager, sampler, damping, key), clip)
 
 
 def scale_by_adahessian(
@@ -93,11 +99,12 @@ def scale_by_adahessian(
     probes: Probes = "fresh",
     probe_chunk: int | None = None,
     key: jax.Array | int | None = None,
+    estimator: Estimator | None = None,
 ) -> Declared:
     """Adam's gradient momentum, then `scale_by_dan2`. See `hessavg.adahessian`."""
     averager = Averager(averaging, b2, update_every, warmup_steps)
-    scale = _scale_by_diagonal(2, averager, damping, rank, probes, probe_chunk, key)
-    return _linked(b1, scale, clip)
+    sampler = DiagonalSampler(rank, probes, probe_chunk, estimator)
+    return _linked(b1, _scale_by_diagonal(2, averager, sampler, damping, key), clip)
 
 
 def _linked(b1: float | None, scale: Declared, clip: float | None) -> Declared:
@@ -108,7 +115,7 @@ def _linked(b1: float | None, scale: Declared, clip: float | None) -> Declared:
     if clip is not None:
         links.append(_clip(clip))
     tx = in_real_coordinates(optax.chain(*links) if len(links) > 1 else scale)
-    return declare(tx, scale.declaration)
+    return declare(tx, scale.cost)
 
 
 def _clip(bound: float) -> optax.GradientTransformation:
@@ -145,42 +152,24 @@ def _root_mean_square(old: jax.Array, new: jax.Array, weight: jax.Array) -> jax.
 def _scale_by_diagonal(
     power: Literal[1, 2],
     averager: Averager,
+    sampler: DiagonalSampler,
     damping: float,
-    rank: Rank,
-    probes: Probes,
-    probe_chunk: int | None,
     key: jax.Array | int | None,
 ) -> Declared:
-    exact = isinstance(rank, str) and rank == "exact"
-    if not exact:
-        checks.check_count('rank, unless "exact",', rank)
     checks.check_nonnegative("damping", damping)
-    checks.check_choice("probes", probes, "fresh", "frozen")
-    checks.check_shape("probe_chunk", probe_chunk)
     checks.check_key(key)
 
     def init(params: PyTree) -> DiagonalState:
+        counters = Counters.zero(has_estimator=sampler.estimator is not None)
         return DiagonalState(
-            Counters.zero(), wide_zeros(params), jnp.asarray(damping, float), threefry_words(key)
+            counters, wide_zeros(params), jnp.asarray(damping, float), threefry_words(key)
         )
 
     def update(
         updates: PyTree, state: DiagonalState, params: PyTree, *, value_fn: ValueFn
     ) -> tuple[PyTree, DiagonalState]:
-        products: Any = optax.tree.size(params) if exact else rank
-
-        def sample() -> PyTree:
-            if exact:
-                return exact_diagonal(value_fn, params, chunk=probe_chunk)
-            stream = jax.random.wrap_key_data(state.key_data, impl="threefry2x32")
-            drawn = state.counters.hessian_updates + state.counters.dropped
-            first = 0 if probes == "frozen" else drawn * products
-            return hutchinson_diagonal(
-                value_fn, params, stream, products, first=first, chunk=probe_chunk
-            )
-
         def refresh(diagonal: PyTree, weight: jax.Array) -> tuple[PyTree, jax.Array]:
-            samples = sample()
+            samples = sampler.sample(value_fn, params, state.key_data, state.counters)
             finite = all_finite(samples)
 
             def mean(old: jax.Array, new: jax.Array) -> jax.Array:
@@ -195,10 +184,11 @@ def _scale_by_diagonal(
             return jax.tree.map(mean, diagonal, samples), finite
 
         counters, diagonal = averager.advance(
-            state.counters, state.diagonal, refresh, products, (value_fn, params)
+            state.counters, state.diagonal, refresh, sampler.products(params), (value_fn, params)
         )
         state = DiagonalState(counters, diagonal, jnp.asarray(damping, float), state.key_data)
         return state.solve(updates), state
 
-    cost = Declaration(None if exact else rank, averager.update_every, averager.warmup_steps)
+    products = None if sampler.is_exact else sampler.rank
+    cost = HessianCost(products, averager.update_every, averager.warmup_steps)
     return declare(optax.GradientTransformationExtraArgs(init, update), cost)

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.linalg
 
 from hessavg.optim import checks
+from hessavg.optim.averaging import exponential_weight
 
 # NumPy's on a CPU, whose BLAS forms a symmetric product in half the operations; else JAX's.
 Matrix = Any
@@ -52,7 +53,7 @@ class GaussNewton:
         checks.check_shape("max_batch_size", self.max_batch_size)
 
 
-class Batch(Protocol):
+class Residuals(Protocol):
     """Weighted residuals, whose squares sum to the batch's loss."""
 
     def residuals(self, w: np.ndarray) -> np.ndarray: ...
@@ -89,7 +90,7 @@ class Step(NamedTuple):
 
 def step(
     settings: GaussNewton,
-    batch: Batch,
+    batch: Residuals,
     w: np.ndarray,
     damping: Damping,
     least_gain: float,
@@ -140,7 +141,7 @@ def step(
 
 def _bend(
     settings: GaussNewton,
-    batch: Batch,
+    batch: Residuals,
     w: np.ndarray,
     v: np.ndarray,
     change: np.ndarray,
@@ -167,7 +168,7 @@ def _by_diagonal(
     damping: Damping, diagonal: np.ndarray, b2: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The diagonal, averaged as Dan's is, and each parameter's scale."""
-    weight = (1 - b2) / (1 - b2 ** (damping.samples + 1))
+    weight = exponential_weight(b2, damping.samples + 1)
     mean = (1 - weight) * damping.diagonal + weight * diagonal
     return mean, (mean / mean.mean() + 1e-8) ** -0.25
 
@@ -193,26 +194,30 @@ def damped_solvers(jacobian: Matrix, scales: np.ndarray) -> Callable[[float], So
         return lambda damping: (
             lambda r: -scales * ((singular / (singular**2 + damping) * (r @ left)) @ right)
         )
-    if residuals < parameters:  # the same step from the smaller matrix
-        scaled = jacobian * scales
-        square = scaled @ scaled.T
-    else:
-        square = (jacobian.T @ jacobian) * np.outer(scales, scales)
+    scaled = jacobian * scales if residuals < parameters else None
+    square = _square(jacobian, scales, scaled)
 
     def solver(damping: float) -> Solver:
         divide = _cholesky_solver(square, damping)
-        if residuals < parameters:
+        if scaled is not None:
             return lambda r: -scales * np.asarray(divide(r) @ scaled)
         return lambda r: -scales * np.asarray(divide(scales * (r @ jacobian)))
 
     return solver
 
 
+def _square(jacobian: Matrix, scales: Any, scaled: Matrix | None) -> Matrix:
+    """`AᵀA`; or from `A` itself the smaller `AAᵀ`, which gives the same step."""
+    if scaled is None:
+        return (jacobian.T @ jacobian) * (scales[:, None] * scales)
+    return scaled @ scaled.T
+
+
 def is_small(residuals: int, parameters: int) -> bool:
     return parameters <= _MOST_FOR_SVD and residuals * parameters**2 <= _MOST_SVD_WORK
 
 
-def _cholesky_solver(square: Matrix, shift: float) -> Callable[[Matrix], Matrix]:
+def _cholesky_solver(square: Matrix, shift: Any) -> Callable[[Matrix], Matrix]:
     """Its answers are NaN if rounding has left the shifted matrix indefinite."""
     if isinstance(square, jax.Array):
         factor = jax.scipy.linalg.cho_factor(square + shift * jnp.eye(len(square)))
@@ -227,7 +232,7 @@ def _cholesky_solver(square: Matrix, shift: float) -> Callable[[Matrix], Matrix]
 
 
 def _search(
-    batch: Batch, w: np.ndarray, v: np.ndarray, bend: np.ndarray, value: float, promised: float
+    batch: Residuals, w: np.ndarray, v: np.ndarray, bend: np.ndarray, value: float, promised: float
 ) -> tuple[float, float]:
     """The best length that was tried, and the loss there."""
     tried = {}
@@ -246,3 +251,12 @@ def _path(w: np.ndarray, v: np.ndarray, bend: np.ndarray, length: float) -> np.n
 
 def _xp(matrix: Matrix) -> Any:
     return jnp if isinstance(matrix, jax.Array) else np
+
+
+def on_device(
+    jacobian: jax.Array, scales: jax.Array, r: jax.Array, damping: jax.Array
+) -> jax.Array:
+    """All that a step computes on a GPU from its Jacobian, as one function to be inspected."""
+    scaled = jacobian * scales if len(r) < len(scales) else None
+    divide = _cholesky_solver(_square(jacobian, scales, scaled), damping)
+    return divide(scales * (r @ jacobian)) if scaled is None else divide(r) @ scaled

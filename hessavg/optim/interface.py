@@ -10,7 +10,7 @@ import optax
 
 from hessavg.optim import checks
 from hessavg.optim.coordinates import from_real, is_trained, to_real
-from hessavg.optim.curvature import PyTree, ValueFn
+from hessavg.optim.products import PyTree, ValueFn
 from hessavg.optim.protocol import Declared, declare
 
 Mask = PyTree | Callable[[PyTree], PyTree]
@@ -116,7 +116,7 @@ def descend(
         # Optax's links would decay an integer, and round a large one on its way through a float.
         return jax.tree.map(_unless_integer, params, updates), state
 
-    return declare(optax.GradientTransformationExtraArgs(chain.init, update), direction.declaration)
+    return declare(optax.GradientTransformationExtraArgs(chain.init, update), direction.cost)
 
 
 def _unless_integer(param: Any, update: Any) -> Any:

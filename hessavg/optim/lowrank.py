@@ -10,13 +10,14 @@ from jax.flatten_util import ravel_pytree
 
 from hessavg.optim import checks
 from hessavg.optim.averaging import Averager, Averaging, Counters, all_finite, blend
-from hessavg.optim.curvature import PyTree, ValueFn, hessian_products, threefry_words, wide_dtype
+from hessavg.optim.balancing import balancing_scales
+from hessavg.optim.cost import HessianCost
 from hessavg.optim.interface import in_real_coordinates
-from hessavg.optim.protocol import Declaration, Declared, declare
+from hessavg.optim.products import PyTree, ValueFn, hessian_products, threefry_words, wide_dtype
+from hessavg.optim.protocol import Declared, declare
 
 _NEGLIGIBLE = 1e-12  # of the largest eigenvalue
 _OUTLYING = 1e5  # times the curvature of the median parameter
-_BALANCING_ROUNDS = 12
 
 
 class Spectrum(NamedTuple):
@@ -56,6 +57,21 @@ class LowRankState(NamedTuple):
         with jax.default_matmul_precision("highest"):
             return unravel(self.spectrum.solve(flat.astype(self.sketch.dtype)).astype(flat.dtype))
 
+    def eigenvalues(self) -> jax.Array:
+        rank, size = self.sketch.shape
+        return jnp.linalg.eigvalsh(self.sketch) if rank == size else self.spectrum.values
+
+    def beside(self, hessian: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return self.sketch, (self.scales * self.probes) @ hessian * self.scales
+
+
+class _Average(NamedTuple):
+    """The fields of the state that a Hessian sample changes."""
+
+    sketch: jax.Array
+    scales: jax.Array
+    spectrum: Spectrum
+
 
 def scale_by_lan(
     *,
@@ -87,31 +103,34 @@ def scale_by_lan(
     ) -> tuple[PyTree, LowRankState]:
         probes, scales = state.probes, state.scales
 
-        def refreshed(sketch: jax.Array) -> tuple[jax.Array, jax.Array, Spectrum]:
-            if len(probes) == len(scales):
-                return sketch, scales, _whole_spectrum(sketch)
-            return sketch, _rescaled(scales, sketch), _nystrom(probes, sketch, scales)
+        def taken_in(average: _Average, sample: jax.Array, weight: jax.Array) -> _Average:
+            sketch = blend(average.sketch, sample, weight)
+            if len(probes) == len(scales):  # at full rank, the sketch is the Hessian
+                return _Average(sketch, scales, _whole_spectrum(sketch))
+            return _Average(sketch, _rescaled(scales, sketch), _nystrom(probes, sketch, scales))
 
-        def refresh(old: PyTree, weight: jax.Array) -> tuple[PyTree, jax.Array]:
+        def refresh(old: _Average, weight: jax.Array) -> tuple[_Average, jax.Array]:
             sample = scales * hessian_products(value_fn, params, scales * probes, chunk=probe_chunk)
             finite = all_finite(sample)
-            new = lax.cond(finite, lambda: refreshed(blend(old[0], sample, weight)), lambda: old)
-            is_usable = all_finite(new[2]) & (new[2].values.min() > 0)  # not if all was flat
-            spectrum = jax.tree.map(lambda a, b: jnp.where(is_usable, a, b), new[2], old[2])
-            return (*new[:2], spectrum), finite
+            new = lax.cond(finite, lambda: taken_in(old, sample, weight), lambda: old)
+            # A loss that is flat everywhere has no spectrum to solve with, so the last one stays.
+            is_usable = all_finite(new.spectrum) & (new.spectrum.values.min() > 0)
+            spectrum = optax.tree.where(is_usable, new.spectrum, old.spectrum)
+            return new._replace(spectrum=spectrum), finite
 
+        old = _Average(state.sketch, scales, state.spectrum)
         # GPUs round float32 products to 10 bits by default, which a solve would amplify.
         with jax.default_matmul_precision("highest"):
             counters, new = averager.advance(
-                state.counters, state[2:], refresh, len(probes), (value_fn, params)
+                state.counters, old, refresh, len(probes), (value_fn, params)
             )
         # Sketches in other units cannot be averaged, so the next step starts anew.
-        kept = jnp.where((new[1] == scales).all(), counters.hessian_updates, 0)
+        kept = jnp.where((new.scales == scales).all(), counters.hessian_updates, 0)
         state = LowRankState(counters._replace(hessian_updates=kept), probes, *new)
         return state.solve(updates), state
 
     tx = in_real_coordinates(optax.GradientTransformationExtraArgs(init, update))
-    return declare(tx, Declaration(rank, update_every, warmup_steps, is_capped=True))
+    return declare(tx, HessianCost(rank, update_every, warmup_steps, is_capped=True))
 
 
 def _test_matrix(key: jax.Array | int | None, rank: int, size: int, dtype: jnp.dtype) -> jax.Array:
@@ -136,20 +155,6 @@ def _whole_spectrum(hessian: jax.Array) -> Spectrum:
     scales = balancing_scales(hessian)
     values, vectors = jnp.linalg.eigh(scales[:, None] * hessian * scales)
     return Spectrum(vectors.T, _floored(jnp.abs(values), _is_significant(jnp.abs(values))), scales)
-
-
-def balancing_scales(matrix: jax.Array) -> jax.Array:
-    """The diagonal of an `S` with which each row of `S matrix S` has 1 as its largest magnitude.
-
-    This is Ruiz's iteration. For a definite matrix it gives a unit diagonal.
-    """
-
-    def balance(_: int, scales: jax.Array) -> jax.Array:
-        largest = jnp.abs(scales[:, None] * matrix * scales).max(axis=1)
-        return scales * jnp.where(largest > 0, lax.rsqrt(largest), 1)
-
-    start = jnp.full(len(matrix), lax.rsqrt(jnp.abs(matrix).max()))
-    return lax.fori_loop(0, _BALANCING_ROUNDS, balance, start)
 
 
 def _rescaled(scales: jax.Array, sketch: jax.Array) -> jax.Array:

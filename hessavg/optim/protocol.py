@@ -2,15 +2,17 @@
 
 A method is made of up to three parts. A *curvature* (diagonal, dense or low rank) averages Hessian
 samples, and solves with that average. *Secants* correct it with the latest steps. A *search* picks
-the length of the step. The first is described here, and the others in `linesearch`.
+the length of the step. The first is described here, and the others in `quasi_newton`.
 """
 
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
+import jax
 import optax
 
 from hessavg.optim.averaging import Counters
-from hessavg.optim.curvature import PyTree
+from hessavg.optim.cost import HessianCost
+from hessavg.optim.products import PyTree
 
 
 @runtime_checkable
@@ -23,31 +25,26 @@ class Curvature(Protocol):
     def solve(self, vector: PyTree) -> PyTree:
         """`H̃⁻¹ vector`, for a positive definite `H̃`."""
 
+    def eigenvalues(self) -> jax.Array:
+        """Of the average, without any damping."""
 
-class Declaration(NamedTuple):
-    """What a method will cost, and how it is called.
-
-    Attributes:
-        products: The Hessian products of an update, or None for one for each parameter.
-        every: The steps between updates, after `warmup_steps` that all have one.
-        is_capped: Whether an update never takes more products than there are parameters.
-        searches_line: Whether `update` takes `value`, `grad`, `value_fn` and `hessian_fn`.
-    """
-
-    products: Any = 0
-    every: Any = 1
-    warmup_steps: Any = 0
-    is_capped: bool = False
-    searches_line: bool = False
+    def beside(self, hessian: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The average, and the same quantity of this dense Hessian."""
 
 
 class Declared(optax.GradientTransformationExtraArgs):
-    """An Optax transformation that carries its `declaration`."""
+    """An Optax transformation that says what it will cost, and how it is called.
 
-    declaration: Declaration
+    If it `searches_line`, its `update` takes `value`, `grad`, `value_fn` and `hessian_fn`.
+    """
+
+    cost: HessianCost
+    searches_line: bool
 
 
-def declare(tx: optax.GradientTransformationExtraArgs, declaration: Declaration) -> Declared:
+def declare(
+    tx: optax.GradientTransformationExtraArgs, cost: HessianCost, searches_line: bool = False
+) -> Declared:
     declared = Declared(tx.init, tx.update)
-    declared.declaration = declaration
+    declared.cost, declared.searches_line = cost, searches_line
     return declared

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from hessavg.optim.curvature import ValueFn
+from hessavg.optim.products import ValueFn
 
 _MOST_TRIALS = 30
 _PATIENT_TRIALS = 10

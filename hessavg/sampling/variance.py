@@ -40,6 +40,10 @@ class Moments(NamedTuple):
         squares = jax.vmap(lambda g: squared_norm(optax.tree.sub(g, mean), metric))(gradients)
         return sums._replace(spread=jnp.sum(squares, where=mask))
 
+    @classmethod
+    def of_all(cls, gradients: PyTree, metric: Metric) -> "Moments":
+        return cls.of(gradients, jnp.ones(len(jax.tree.leaves(gradients)[0]), bool), metric)
+
     def merge(self, other: "Moments", metric: Metric) -> "Moments":
         """The moments of both sets together (Chan, Golub and LeVeque, 1983)."""
         samples = self.samples + other.samples
@@ -56,10 +60,14 @@ class Moments(NamedTuple):
         return jnp.where(self.samples > 1, self.spread / jnp.maximum(self.samples - 1, 1), 0)
 
 
-def required_size(variance: jax.Array, norm_squared: jax.Array, theta: Any, iota: Any) -> jax.Array:
-    """The least `n` with `variance / n ≤ θ² ‖g‖² + ι`."""
-    size = jnp.where(variance > 0, jnp.ceil(variance / (theta**2 * norm_squared + iota)), 0)
-    return jnp.minimum(size, LARGEST_SIZE).astype(jnp.int32)
+def size_for(variance: jax.Array, allowed_error: Any) -> jax.Array:
+    """The least `n` with `variance / n ≤ allowed_error`."""
+    return whole_rows(jnp.where(variance > 0, variance / allowed_error, 0))
+
+
+def whole_rows(size: Any) -> jax.Array:
+    """Rounded up. NaN, as from 0 / 0, asks for nothing, and infinity for all rows."""
+    return jnp.clip(jnp.ceil(jnp.nan_to_num(size)), 0, LARGEST_SIZE).astype(jnp.int32)
 
 
 def norm_test(
@@ -92,6 +100,6 @@ def norm_test(
             "every leaf. Compute them with jax.vmap(jax.grad(loss), in_axes=(None, 0))."
         )
     (count,) = sizes.pop()
-    moments = Moments.of(gradients, jnp.ones(count, bool), metric)
+    moments = Moments.of_all(gradients, metric)
     norm_squared = squared_norm(moments.mean(), metric)
-    return jnp.maximum(count, required_size(moments.variance(), norm_squared, theta, iota))
+    return jnp.maximum(count, size_for(moments.variance(), theta**2 * norm_squared + iota))

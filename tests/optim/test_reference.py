@@ -7,7 +7,7 @@ import optax
 import pytest
 
 import hessavg
-from hessavg.optim.curvature import rademacher_like
+from hessavg.optim.products import rademacher_like
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -66,3 +66,10 @@ def test_geometric_defaults_are_the_papers(problem, rows, expected):
 def test_the_papers_cost_formula():
     costs = [paper_eec(epochs, rank, 10) for epochs in (1000, 500) for rank in (1, 5)]
     assert costs == [1202, 2010, 602, 1010]
+
+
+def test_the_norm_test_asks_for_the_same_rows_when_a_rule_calls_it():
+    rows = np.random.default_rng(0).normal(0.1, 1, (16, 5)).astype(np.float32)
+    mean = rows.mean(axis=0)
+    wanted = np.ceil(rows.var(axis=0, ddof=1).sum() / (0.3**2 * mean @ mean))
+    assert NormTest(theta=0.3).required_size({"w": rows}, {"w": mean}, 0) == wanted > 16

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from hessavg.optim import checks
-from hessavg.optim.linesearch import with_line_search
 from hessavg.optim.protocol import Declared
+from hessavg.optim.quasi_newton import with_line_search
 from hessavg.optim.searches import Found, strong_wolfe
 from hessavg.optim.secants import is_curved
 

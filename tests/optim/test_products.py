@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from hessavg.optim import curvature
+from hessavg.optim import products
 from hessavg.optim.convolutions import with_fast_convolutions
 
 MATRIX = np.random.default_rng(0).normal(size=(40, 40))
@@ -18,7 +18,7 @@ def loss(params):
 
 
 def estimate(key, rank, chunk=None):
-    diagonal = curvature.hutchinson_diagonal(loss, PARAMS, key, rank, chunk=chunk)
+    diagonal = products.hutchinson_diagonal(loss, PARAMS, key, rank, chunk=chunk)
     return jnp.concatenate([diagonal["a"], diagonal["b"][:, 0]])
 
 
@@ -39,7 +39,7 @@ def test_memory_does_not_grow_with_the_rank():
     def work_space(rank):
         def diagonal(w):
             quartic = lambda w: jnp.sum(jnp.cumsum(w) ** 4)  # noqa: E731
-            return curvature.hutchinson_diagonal(quartic, w, jax.random.key(0), rank, chunk=2)
+            return products.hutchinson_diagonal(quartic, w, jax.random.key(0), rank, chunk=2)
 
         compiled = jax.jit(diagonal).lower(jnp.ones(50_000)).compile()
         return compiled.memory_analysis().temp_size_in_bytes

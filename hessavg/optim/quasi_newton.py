@@ -9,9 +9,10 @@ import optax
 from jax.flatten_util import ravel_pytree
 
 from hessavg.optim.coordinates import from_real, to_real
-from hessavg.optim.curvature import PyTree, wide_dtype
+from hessavg.optim.cost import HessianCost
 from hessavg.optim.interface import real_loss
-from hessavg.optim.protocol import Declaration, Declared, declare
+from hessavg.optim.products import PyTree, wide_dtype
+from hessavg.optim.protocol import Declared, declare
 from hessavg.optim.searches import Found, Search
 
 # At a minimum, a search gives up at once. One that fails after this many trials was misled.
@@ -119,9 +120,8 @@ def with_line_search(
             grad=jax.tree.map(_as_jax_grad, from_real(shaped(reached), params)),
         )
 
-    declaration = direction.declaration if direction else Declaration()
     tx = optax.GradientTransformationExtraArgs(init, update)
-    return declare(tx, declaration._replace(searches_line=True))
+    return declare(tx, direction.cost if direction else HessianCost(), searches_line=True)
 
 
 def _forgetting(curvature: Any, condition: jax.Array) -> Any:

@@ -12,6 +12,8 @@ import optax
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
+from hessavg.optim import platform
+
 PyTree = Any
 ValueFn = Callable[[PyTree], jax.Array]
 
@@ -166,5 +168,5 @@ def _chunk(wanted: int | None, parameters: int) -> int:
 
 def default_chunk(parameters: int) -> int:
     """A CPU gains from stacking probes only while they fit its cache; a GPU until it is full."""
-    entries = 2**16 if jax.default_backend() == "cpu" else 2**26
+    entries = 2**16 if platform.is_cpu() else 2**26
     return max(1, min(entries // parameters, 256))
