@@ -1,19 +1,41 @@
-"""What `minimize` and `least_squares` share: the limits, the descents in turn, and the result."""
+"""What `minimize` and `least_squares` share: the limits, the precision, and the result."""
 
 import numbers
-import warnings
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, Protocol
 
+import jax
 import numpy as np
 
 from hessavg.optim import checks
 from hessavg.solve.descent import Descent
+from hessavg.solve.failures import Failures
+from hessavg.solve.inputs import Term, check_inputs, read_inputs
+from hessavg.solve.local_model import MOST_DENSE
 from hessavg.solve.parameters import Parameters
+from hessavg.solve.precision import TooCoarseError, Widening
 from hessavg.solve.progress import Ending, Progress, StopError, showing
 from hessavg.solve.result import Result, history_of, verdict
 
 Callback = Callable[[Result], Any]
+
+
+class Fit(Protocol):
+    """The part of a call that knows its kind of loss."""
+
+    failures: Failures
+
+    def first_value(self) -> float:
+        """At the start."""
+
+    def descents(self, tolerance: float) -> Iterator[Descent]:
+        """Each starts anew, and is needed only if those before have left a doubt."""
+
+    def where_not_finite(self, w: np.ndarray) -> str: ...
+
+    def remarks(self) -> list[str]: ...
+
+    def completed(self, result: Result, w: np.ndarray) -> Result: ...
 
 
 class Driver:
@@ -29,8 +51,7 @@ class Driver:
         callback: Callback | None,
         shows_progress: bool,
     ) -> None:
-        is_number = isinstance(budget, numbers.Real)
-        if not (budget is None or (is_number and float(budget) >= 1)):
+        if not (budget is None or (isinstance(budget, numbers.Real) and float(budget) >= 1)):
             raise ValueError(
                 f"budget must be at least 1, the cost of one gradient; got {budget!r}."
             )
@@ -41,84 +62,160 @@ class Driver:
         checks.check_count("seed", seed, least=0)
         if not (callback is None or callable(callback)):
             raise ValueError(f"callback must be a function of the result; got {callback!r}.")
-        self.progress = Progress(budget, seconds)
+        self.progress, self.seed = (
+            Progress(None if budget is None else float(budget), seconds),
+            int(seed) % 2**32,
+        )
         self._name, self._tolerance = name, tolerance
         self._callback, self._shows_progress = callback, shows_progress
-        self._descents: list[Descent] = []
 
-    def begin(self, parameters: Parameters, remarks: Callable[[], list[str]]) -> float:
-        """Returns the tolerance. `remarks` gives further sentences for the message."""
-        self._parameters, self._remarks = parameters, remarks
-        self._usual = max(1e-12, 8 * float(parameters.precision.eps))
-        for sentence in self._fixed_integers():
-            warnings.warn(sentence, stacklevel=3)
-        return self._usual if self._tolerance is None else self._tolerance
+    def solve(
+        self, fit_of: Callable[[Parameters, list[Term]], Fit], *given: Any, may_widen: bool = True
+    ) -> Result:
+        """In JAX's precision; or in float64 if float32 cannot hold the data, or tell a minimum.
 
-    def run(self, value: float, is_finite: bool, descents: Iterable[Descent]) -> Result:
-        """From a start with this `value`, until a descent leaves no doubt or there is no other."""
-        progress = self.progress
-        progress.eec = 1.0
-        progress.note(value)
-        with showing(self._name, progress, self._shows_progress) as show:
-            progress.on_report = lambda: self._report(show)
+        `given` are the name of the user's function, that function, the start and the data.
+        """
+        name, function, start, data = given
+        check_inputs(start, data)
+        wide = Widening(name, function, start, data)
+        reason = None if jax.dtypes.canonicalize_dtype(float) == np.float64 else wide.damage
+        if reason and wide.fault:
+            raise ValueError(f"{reason}, and {name} cannot run in float64: {wide.fault}.")
+        if not reason:
+            parameters, terms = read_inputs(*given)
+            for sentence in _on_integers(parameters):
+                checks.warn_caller(sentence)
+            is_coarse = (
+                parameters.precision.dtype == np.float32 and len(parameters.start) <= MOST_DENSE
+            )
             try:
-                with np.errstate(all="ignore"):
-                    ending = self._descend(descents, is_finite)
+                return self._attempt(
+                    fit_of(parameters, terms), parameters, wide if is_coarse and may_widen else None
+                )
+            except TooCoarseError:
+                reason = "float32 could not tell a minimum"
+        with wide.float64():
+            parameters, terms = read_inputs(name, function, start, data, widens=True)
+            remark = f"It was computed in float64, since {reason}."
+            return self._attempt(fit_of(parameters, terms), parameters, None, remark)
+
+    def _attempt(
+        self, fit: Fit, parameters: Parameters, wide: Widening | None, *remarks: str
+    ) -> Result:
+        """With `wide`, a doubt that may be one of rounding ends the attempt if float64 works."""
+        progress, usual = self.progress, max(1e-12, 8 * float(parameters.precision.eps))
+        self._descents: list[Descent] = []
+        self._parameters, self._usual = parameters, usual
+        self._remarks = lambda: [*_on_integers(parameters), *fit.remarks(), *remarks]
+        self._doubt: str | None = None
+
+        def after_check(descent: Descent) -> None:
+            if wide and self._is_in_doubt(descent):
+                if not wide.fault:
+                    raise TooCoarseError
+                self._doubt = wide.fault
+
+        with showing(self._name, progress, self._shows_progress) as show, np.errstate(all="ignore"):
+            with progress.beyond_limits():
+                progress.history = [(progress.eec + 1, fit.first_value())]
+            fit.failures.is_tolerant, progress.on_report = True, lambda: self._report(show)
+            try:
+                ending = self._descend(
+                    fit, usual if self._tolerance is None else self._tolerance, after_check
+                )
             except StopError as stop:
                 ending = stop.ending
             except KeyboardInterrupt:
                 if not self._descents:
                     raise
                 ending = Ending.INTERRUPT
-        return self._result(ending)
+            finally:
+                progress.on_report = lambda: None  # or a cycle would keep the user's data alive
+            w, value = self._best.best()
+            with progress.beyond_limits():
+                where = [fit.where_not_finite(w)] if ending is Ending.NOT_FINITE else []
+            advice = [
+                f"That is in {own}. Look for NaN in the data, or start elsewhere." for own in where
+            ]
+            result = self._result(ending, w, value, advice)
+            with progress.beyond_limits():
+                return fit.completed(result, w) if result.converged else result
 
-    @property
-    def best(self) -> Descent:
-        """A later descent has to be lower by more than rounding, or as low and converged."""
-        first, last = self._descents[0], self._descents[-1]
-        rounding = self._usual * abs(first.value)
-        margin = rounding if last.ending.is_converged else -rounding
-        return last if last.value < first.value + margin else first
-
-    def _descend(self, descents: Iterable[Descent], is_finite: bool) -> Ending:
-        for descent in descents:
+    def _descend(
+        self, fit: Fit, tolerance: float, after_check: Callable[[Descent], None]
+    ) -> Ending:
+        for descent in fit.descents(tolerance):
             self._descents.append(descent)
-            if not is_finite:
-                return Ending.NOT_FINITE
-            descent.run()
+            if not descent.is_finite():
+                descent.ending = Ending.NOT_FINITE
+                after_check(descent)
+                break
+            descent.run(after_check)
             if descent.ending.is_converged and descent.model and descent.model.is_unique:
                 break
-        return self.best.ending
+        return self._best.ending
+
+    def _is_in_doubt(self, descent: Descent) -> bool:
+        """Whether more digits might change the outcome of this check."""
+        ending, model, eps = descent.ending, descent.model, float(self._parameters.precision.eps)
+        if model is None or not (ending.is_converged or ending is Ending.RUNNING):
+            return True
+        if ending is Ending.RUNNING:
+            return bool(model.is_flat.any())
+        # A fit to the last digits of its data leaves no loss to compare with.
+        is_exact = abs(descent.value) <= 1e3 * eps**2 * abs(self.progress.history[0][1])
+        last_bits = model.curvatures @ (eps * descent.w) ** 2  # no parameter can be set finer
+        is_short = ending is Ending.ROUNDING and bool(self._tolerance)
+        return (
+            is_short
+            or not model.is_unique
+            or (last_bits > 1e-4 * abs(descent.value) and not is_exact)
+        )
+
+    @property
+    def _best(self) -> Descent:
+        """A later descent has to be lower by more than rounding, or as low and converged."""
+        best, *later = self._descents
+        for other in later:
+            rounding = self._usual * abs(best.value)
+            margin = rounding if other.ending.is_converged else -rounding
+            best = other if other.value < best.value + margin else best
+        return best
 
     def _report(self, show: Callable[[], None]) -> None:
         show()
         if self._callback is not None:
-            answer = self._callback(self._result(Ending.RUNNING))
+            answer = self._callback(
+                self._result(Ending.RUNNING, self._best.w, self._best.value, [])
+            )
             # Only True: a callback that ends in file.write(...) returns a number.
             if answer is True or (getattr(answer, "dtype", None) == np.bool_ and answer):
                 raise StopError(Ending.CALLBACK)
 
-    def _result(self, ending: Ending) -> Result:
-        best, parameters, progress = self.best, self._parameters, self.progress
+    def _result(self, ending: Ending, w: np.ndarray, value: float, advice: list[str]) -> Result:
+        best, parameters, progress = self._best, self._parameters, self.progress
         if ending in (Ending.BUDGET, Ending.SECONDS) and best.ending is not Ending.RUNNING:
-            ending = best.ending  # a second descent was cut short, and had found nothing better
-        w, value = best.best()
+            ending = best.ending  # a later descent was cut short, and had found nothing better
         converged, sentences = verdict(ending, best.model, parameters, progress, self._tolerance)
+        if converged and self._doubt and self._is_in_doubt(best):
+            converged = False
+            sentences = [
+                f"float32 cannot tell a minimum here, and float64 is no way out: {self._doubt}."
+            ]
         return Result(
             params=parameters.at(w),
             value=value,
             converged=converged,
-            message=" ".join([*sentences, *self._fixed_integers(), *self._remarks()]),
+            message=" ".join([*sentences, *advice, *self._remarks()]),
             eec=progress.eec,
             steps=len(progress.history) - 1,
             method=best.name,
             history=history_of(progress),
         )
 
-    def _fixed_integers(self) -> list[str]:
-        if not (names := self._parameters.fixed_integers):
-            return []
-        return [
-            f"Integers stay fixed: {', '.join(names)}. To fit one, start it as a real number, with "
-            "float(...) or .astype(float)."
-        ]
+
+def _on_integers(parameters: Parameters) -> list[str]:
+    names = ", ".join(parameters.fixed_integers)
+    advice = "To fit one, start it as a real number, with float(...) or .astype(float)."
+    return [f"Integers stay fixed: {names}. {advice}"] if names else []

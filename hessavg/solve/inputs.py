@@ -1,24 +1,18 @@
 """What both calls take: a function of a model, on one set of rows or on several."""
 
-import collections
 import contextlib
 import functools
 import sys
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hessavg.optim.curvature import PyTree
-from hessavg.solve.parameters import Parameters
-from hessavg.tracing import Trace, TracedConstantError, changed_flags, joined, trace_of
-
-Kept = TypeVar("Kept")
-
-_MOST_KEPT = 16  # functions, with their compiled code
-_kept: collections.OrderedDict[Any, tuple[Any, Any]] = collections.OrderedDict()
+from hessavg.optim.products import PyTree
+from hessavg.solve.parameters import Parameters, widened
+from hessavg.tracing import Trace, TracedConstantError, joined, trace_of
 
 
 class Term(NamedTuple):
@@ -60,13 +54,10 @@ class Columns:
 
 
 def read_inputs(
-    name: str, function: Any, params: PyTree, data: PyTree
+    name: str, function: Any, params: PyTree, data: PyTree, widens: bool = False
 ) -> tuple[Parameters, list[Term]]:
-    """`name` is what the call's first argument is called."""
-    given = [*jax.tree.leaves((params, data)), jax.device_put(0)]
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in given):
-        raise traced_call()
-    parameters = Parameters(params)
+    """`name` is what the call's first argument is called. If it `widens`, all is in float64."""
+    parameters = Parameters(params, widens)
     if not isinstance(function, Mapping):
         return parameters, [_term(name, function, parameters, data, "data")]
     data = dict.fromkeys(function) if data is None else data
@@ -82,7 +73,18 @@ def read_inputs(
     ]
 
 
-def traced_call() -> ValueError:
+def check_inputs(params: PyTree, data: PyTree) -> None:
+    given = jax.tree.leaves((params, data))
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in (*given, jax.device_put(0))):
+        raise _traced_call()
+    if any(isinstance(leaf, np.ma.MaskedArray) and np.ma.is_masked(leaf) for leaf in given):
+        raise ValueError(
+            "An array has masked entries, and JAX knows no masks. Leave those rows out of all "
+            "arrays, as with keep = ~np.ma.getmaskarray(y) and (x[keep], y[keep])."
+        )
+
+
+def _traced_call() -> ValueError:
     return ValueError(
         "minimize and least_squares cannot be called under jax.jit, vmap or grad, as they decide "
         "in Python when to stop. Call them outside, for many fits in a loop: they compile only "
@@ -91,7 +93,7 @@ def traced_call() -> ValueError:
 
 
 def trace_terms(
-    functions: list[Callable[..., jax.Array]], parameters: Parameters, terms: list[Term]
+    functions: Sequence[Callable[..., Any]], parameters: Parameters, terms: list[Term]
 ) -> Trace:
     """Of one function `(w, data)` for each term, and of its gradient if that has its own rules."""
     w, traces = parameters.start.astype(parameters.dtype), []
@@ -99,28 +101,19 @@ def trace_terms(
         try:
             traces.append(trace_of(function, w, term.data))
         except TracedConstantError:
-            raise traced_call() from None
+            raise _traced_call() from None
         if traces[-1].has_rules:
             with contextlib.suppress(ValueError):  # it has only forward derivatives
                 traces.append(trace_of(jax.grad(_summed(function)), w, term.data))
     return joined(traces)
 
 
-def kept_for(trace: Trace, kind: Callable[[], Kept]) -> Kept:
-    """An object of this `kind`, for the compiled code of all functions with this trace.
+def _summed(function: Callable[..., Any]) -> Callable[..., jax.Array]:
+    def total(*arguments: Any) -> jax.Array:
+        parts = jax.tree.leaves(function(*arguments))
+        return sum((jnp.abs(part).sum() for part in parts), jnp.zeros(()))
 
-    `jax.jit` goes by a function's identity, and so would miss a new value in its closure. Compiled
-    code calls the very callbacks that it was made with, so those count by their identity.
-    """
-    key = kind, trace.digest, tuple(map(id, trace.callbacks)), repr(changed_flags())
-    _kept[key] = _kept.pop(key) if key in _kept else (trace.callbacks, kind())
-    while len(_kept) > _MOST_KEPT:
-        _kept.popitem(last=False)
-    return _kept[key][1]
-
-
-def _summed(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
-    return lambda *arguments: function(*arguments).sum()
+    return total
 
 
 def _term(name: str, function: Any, parameters: Parameters, data: PyTree, data_name: str) -> Term:
@@ -133,7 +126,7 @@ def _term(name: str, function: Any, parameters: Parameters, data: PyTree, data_n
 
     if data is None:
         return Term(at_vector, None, 0)
-    as_arrays = functools.partial(jax.tree.map, lambda x: _array(x, data_name))
+    as_arrays = functools.partial(jax.tree.map, lambda x: _array(x, data_name, parameters.widens))
     if any(map(_is_frame, jax.tree.leaves(data))):
         try:  # a function may be written for the frame's matrix, or for its columns
             jax.eval_shape(at_vector, parameters.start.astype(parameters.dtype), as_arrays(data))
@@ -162,8 +155,9 @@ def _columns(frame: Any) -> Columns:
     return Columns({name: numbers(x) for name, x in frame.items() if x.dtype.kind in "biufc"})
 
 
-def _array(x: Any, name: str) -> jax.Array:
+def _array(x: Any, name: str, widens: bool) -> jax.Array:
     try:
+        x = widened(x) if widens else x
         return x if isinstance(x, jax.Array) else jax.device_put(np.asarray(x))
     except TypeError as error:
         raise ValueError(f"{name} must be a pytree of numeric arrays: {error}") from error

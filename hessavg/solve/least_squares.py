@@ -1,20 +1,26 @@
 """Fits a model in one call, from its residuals."""
 
 import dataclasses
-import math
+import functools
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
-from hessavg.optim.curvature import PyTree
 from hessavg.optim.gauss_newton import GaussNewton
+from hessavg.optim.products import PyTree
+from hessavg.solve.descent import Descent
 from hessavg.solve.driver import Callback, Driver
-from hessavg.solve.inputs import read_inputs
-from hessavg.solve.quadratic import MOST_DENSE
+from hessavg.solve.inputs import Term
+from hessavg.solve.local_model import MOST_DENSE
+from hessavg.solve.parameters import Parameters
+from hessavg.solve.progress import Progress
 from hessavg.solve.result import Result
-from hessavg.solve.squares import Squares, SquaresDescent
+from hessavg.solve.small import TrustRegion
+from hessavg.solve.squares.descent import SquaresDescent
+from hessavg.solve.squares.errors import covariance_of
+from hessavg.solve.squares.loss import Squares
 
 
 def least_squares(
@@ -31,9 +37,9 @@ def least_squares(
 ) -> Result:
     """Finds a local minimum of the mean over the rows of their squared residuals.
 
-    It takes Gauss–Newton steps on a growing batch, which is drawn by the size of the residuals. On
-    all rows, where a small fit starts, that is Levenberg and Marquardt's method. Ctrl-C returns the
-    best point so far.
+    Up to 32 parameters, it takes Gauss–Newton steps within a trust region. With more, it takes them
+    on a growing batch, which is drawn by the size of the residuals. Ctrl-C returns the best point
+    so far.
 
     Args:
         residuals: `residuals(params, rows)` is an array with one or more residuals for each of
@@ -53,7 +59,7 @@ def least_squares(
         progress: Whether to show progress once a few seconds have passed.
 
     Returns:
-        A `Result`, as `minimize` does, with `standard_errors`.
+        A `Result`, as `minimize` does, with `standard_errors` and `covariance`.
 
     Examples:
         >>> import hessavg, jax.numpy as jnp
@@ -66,7 +72,7 @@ def least_squares(
         ['3.00 ± 0.004', '2.00 ± 0.004']
     """
     driver = Driver("least_squares", budget, seconds, tolerance, seed, callback, progress)
-    return fit(GaussNewton(), driver, residuals, params, data, seed)
+    return fit(GaussNewton(), driver, residuals, params, data)
 
 
 def fit(
@@ -75,26 +81,44 @@ def fit(
     residuals: Any,
     params: PyTree,
     data: PyTree,
-    seed: int,
     first_size: int | None = None,
 ) -> Result:
     """`least_squares` with any settings."""
-    parameters, terms = read_inputs("residuals", residuals, params, data)
+    own = functools.partial(_Fit, (driver.seed, settings, first_size), driver.progress)
     with jax.default_matmul_precision("highest"):  # a GPU would round the matrices to 10 bits
-        squares = Squares(settings, parameters, terms, seed, driver.progress, first_size)
-        tolerance = driver.begin(parameters, squares.remarks)
-        value = squares.value(parameters.start)
-        squares.failures.is_tolerant = True
+        return driver.solve(own, "residuals", residuals, params, data)
 
-        def descents() -> Iterator[SquaresDescent]:
-            yield SquaresDescent(squares, tolerance, driver.progress)
-            if len(parameters.start) <= MOST_DENSE and squares.sampler.largest == 1:
-                yield SquaresDescent(squares, tolerance, driver.progress, trusts_sizes=False)
 
-        result = driver.run(value, math.isfinite(value), descents())
-    best = driver.best
-    assert isinstance(best, SquaresDescent)
-    errors = best.standard_errors() if result.converged else None
-    if errors is None or not np.isfinite(errors).all():
-        return result
-    return dataclasses.replace(result, standard_errors=parameters.errors(errors))
+class _Fit(Squares):
+    def __init__(
+        self, sampling: Any, progress: Progress, parameters: Parameters, terms: list[Term]
+    ) -> None:
+        super().__init__(parameters, terms, progress)
+        self._sampling, self._progress = sampling, progress
+        self._has_data = [term.data is not None for term in terms]
+
+    def first_value(self) -> float:
+        return self.value(self.parameters.start)
+
+    def descents(self, tolerance: float) -> Iterator[Descent]:
+        if len(self.parameters.start) > MOST_DENSE:
+            yield SquaresDescent(self, tolerance, self._progress, *self._sampling)
+            return
+        for trusts_sizes in (True, False):
+            yield TrustRegion(SquaresDescent.name, self, tolerance, self._progress, trusts_sizes)
+
+    def completed(self, result: Result, w: np.ndarray) -> Result:
+        """Beside data, a few residuals without any are a penalty, which has no noise."""
+        sizes, eps = [own.size for own in self.sets], float(self.parameters.precision.eps)
+        pairs = zip(self._has_data, sizes, strict=True)
+        is_noisy = [has or size > len(w) or not any(self._has_data) for has, size in pairs]
+        covariance = covariance_of(self.factors(w), sizes, is_noisy, eps)
+        if covariance is None or not np.isfinite(covariance).all():
+            return result
+        errors, order = (
+            self.parameters.errors(np.sqrt(covariance.diagonal())),
+            self.parameters.order(),
+        )
+        return dataclasses.replace(
+            result, standard_errors=errors, covariance=covariance[np.ix_(order, order)]
+        )

@@ -1,20 +1,24 @@
 """Fits a model in one call, from its loss."""
 
-import math
-from collections.abc import Callable, Mapping
+import functools
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Literal
 
 import numpy as np
 
 from hessavg.optim import checks
-from hessavg.optim.curvature import PyTree
+from hessavg.optim.products import PyTree
+from hessavg.solve.descent import Descent
 from hessavg.solve.driver import Callback, Driver
-from hessavg.solve.inputs import read_inputs
-from hessavg.solve.line_search import LineSearchDescent
-from hessavg.solve.objective import Objective
-from hessavg.solve.quadratic import MOST_DENSE
+from hessavg.solve.inputs import Term
+from hessavg.solve.local_model import MOST_DENSE
+from hessavg.solve.parameters import Parameters
+from hessavg.solve.progress import Progress
 from hessavg.solve.result import Result
-from hessavg.solve.steps import METHODS
+from hessavg.solve.small import TrustRegion
+from hessavg.solve.smooth.line_search import LineSearchDescent
+from hessavg.solve.smooth.objective import Objective
+from hessavg.solve.smooth.steps import METHODS
 
 _MOST_FOR_SSBROYDEN = 2000  # parameters
 
@@ -44,8 +48,8 @@ def minimize(
             that are no numbers, stay as they are.
         data: A pytree of arrays with a row on each first axis, or a pandas frame. Gradients take
             all rows. Hessians take a random batch, if a check shows that the loss allows it.
-        method: "auto" is Lan up to 32 parameters, and starts again with SSBroyden if that end is
-            in doubt. Up to 2,000 it is SSBroyden, and beyond that Lan, or without data L-BFGS.
+        method: "auto" takes Newton's steps within a trust region up to 32 parameters. Up to 2,000
+            it is SSBroyden, and beyond that Lan, or without data L-BFGS.
         budget: The most work, in gradients on all rows (E.E.C.), or None for no limit.
         seconds: The most time, compilation included. A compilation or a step is not cut short.
         tolerance: It stops when the decrease that is left is this share of the loss: by default
@@ -69,22 +73,33 @@ def minimize(
     """
     checks.check_choice("method", method, "auto", *METHODS)
     driver = Driver("minimize", budget, seconds, tolerance, seed, callback, progress)
-    parameters, terms = read_inputs("loss", loss, params, data)
-    objective = Objective(parameters, terms)
-    tolerance = driver.begin(parameters, objective.remarks)
-    value, gradient = objective.value_and_gradient(parameters.start)
-    objective.failures.is_tolerant = True
-    descents = (
-        LineSearchDescent(objective, name, gradient, tolerance, seed, driver.progress)
-        for name in (_automatic(objective) if method == "auto" else [method])
-    )
-    return driver.run(value, math.isfinite(value) and bool(np.isfinite(gradient).all()), descents)
+    fit = functools.partial(_Fit, method, driver.seed, driver.progress)
+    return driver.solve(fit, "loss", loss, params, data, may_widen=method == "auto")
 
 
-def _automatic(objective: Objective) -> list[str]:
-    size = len(objective.parameters.start)
-    if size <= MOST_DENSE:
-        return ["lan", "ssbroyden"]
-    if size <= _MOST_FOR_SSBROYDEN:
-        return ["ssbroyden"]
-    return ["lan" if any(objective.rows) else "lbfgs"]
+class _Fit(Objective):
+    def __init__(
+        self, method: str, seed: int, progress: Progress, parameters: Parameters, terms: list[Term]
+    ) -> None:
+        is_small = method == "auto" and len(parameters.start) <= MOST_DENSE
+        super().__init__(parameters, terms, progress, mends=is_small)
+        self._method, self._seed = "small" if is_small else method, seed
+
+    def first_value(self) -> float:
+        value, self._first_gradient = self.value_and_gradient(self.parameters.start)
+        return value
+
+    def descents(self, tolerance: float) -> Iterator[Descent]:
+        method, progress = self._method, self._progress
+        if method == "small":
+            for trusts_sizes in (True, False):
+                yield (last := TrustRegion("newton", self, tolerance, progress, trusts_sizes))
+            if last.ending.is_converged:
+                return
+        if method in ("small", "auto"):  # a line search also gets far on a loss with kinks
+            is_huge = len(self.parameters.start) > _MOST_FOR_SSBROYDEN
+            method = "ssbroyden" if not is_huge else "lan" if any(self.rows) else "lbfgs"
+        yield LineSearchDescent(self, method, self._first_gradient, tolerance, self._seed, progress)
+
+    def completed(self, result: Result, w: np.ndarray) -> Result:
+        return result

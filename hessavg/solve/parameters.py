@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hessavg.optim.curvature import PyTree
+from hessavg.optim.coordinates import as_vector, from_vector
+from hessavg.optim.products import PyTree
 
 
 class _Part(NamedTuple):
@@ -27,13 +28,15 @@ class Parameters:
     has only integers, such as `np.array([1, 0])`, means real numbers.
 
     Attributes:
+        widens: Whether it is in float64 against JAX's setting, so that results are NumPy's.
         start: The trained numbers in float64; of a complex array the real parts come first.
         dtype: In which the vector is computed with.
         precision: That of the coarsest trained array.
         fixed_integers: The names of the integer arrays that the user may have meant to train.
     """
 
-    def __init__(self, params: PyTree) -> None:
+    def __init__(self, params: PyTree, widens: bool = False) -> None:
+        self.widens = widens
         named, self._structure = jax.tree.flatten_with_path(params, is_leaf=_is_model)
         nodes = [node for _, node in named]
         only_integers = not any(_is_inexact(x) or _is_model(x) for x in nodes)
@@ -44,7 +47,7 @@ class Parameters:
             if _is_integer_array(node) and not part.is_trained[0]
         ]
         self._arrays = [
-            _as_inexact(leaf)
+            widened(_as_inexact(leaf)) if widens else _as_inexact(leaf)
             for part in self._parts
             for leaf, is_trained in zip(part.leaves, part.is_trained, strict=True)
             if is_trained
@@ -54,7 +57,8 @@ class Parameters:
                 "params holds no numbers to train. Give the point to start from; in a model of "
                 "Equinox as arrays, and in one of NNX as nnx.Param."
             )
-        self.start = np.concatenate([_as_real(array) for array in self._arrays], dtype=float)
+        self._real_shapes = [_as_real(array) for array in self._arrays]
+        self.start = np.concatenate([x.ravel() for x in self._real_shapes], dtype=float)
         kinds = [jnp.finfo(array.dtype) for array in self._arrays]
         self.precision = max(kinds, key=lambda kind: float(kind.eps))
         self.dtype = np.dtype(np.float64 if any(kind.bits == 64 for kind in kinds) else np.float32)
@@ -83,17 +87,36 @@ class Parameters:
 
         return jax.tree.unflatten(self._structure, list(map(rebuilt, self._parts)))
 
-    def _pieces(self, w: Any) -> Iterator[jax.Array]:
-        """By `split`, whose derivative joins the pieces. That of slices adds padded copies."""
-        sizes = [array.size * (2 if np.iscomplexobj(array) else 1) for array in self._arrays]
-        split = np.split if isinstance(w, np.ndarray) else jnp.split
-        pieces = split(w, np.cumsum(sizes[:-1])) if len(sizes) > 1 else [w]
-        piece: Any
+    def _pieces(self, w: Any) -> Iterator[Any]:
+        pieces = from_vector(w, self._real_shapes)
         for array, piece in zip(self._arrays, pieces, strict=True):
             if np.iscomplexobj(array):
-                piece = piece[: array.size] + 1j * piece[array.size :]
-            piece = piece.reshape(array.shape).astype(array.dtype)
-            yield jax.device_put(piece) if isinstance(piece, np.ndarray) else piece
+                piece = (piece[0] + 1j * piece[1]).astype(array.dtype)
+            is_result = isinstance(piece, np.ndarray | np.generic) and not self.widens
+            yield jax.device_put(piece) if is_result else piece
+
+    def name_of(self, place: int) -> str:
+        """Of the number at this place in the vector."""
+        marked = self.errors((np.arange(len(self.start)) == place).astype(float))
+        path, leaf = next(
+            (p, x) for p, x in jax.tree.leaves_with_path(marked) if _is_inexact(x) and np.any(x)
+        )
+        index = "".join(f"[{i}]" for i in np.argwhere(np.asarray(leaf))[0])
+        return f"params{jax.tree_util.keystr(path)}{index}"
+
+    def order(self) -> np.ndarray:
+        """The places in the vector, in the order of `ravel_pytree`. Imaginary parts come last."""
+        places = from_vector(
+            np.arange(len(self.start)), [np.zeros(x.shape, int) for x in self._real_shapes]
+        )
+        pairs = list(zip(self._arrays, places, strict=True))
+        real = [own[0] if np.iscomplexobj(array) else own for array, own in pairs]
+        return as_vector([*real, *(own[1] for array, own in pairs if np.iscomplexobj(array))])
+
+
+def widened(x: Any) -> np.ndarray:
+    array = np.asarray(x)
+    return array.astype(np.result_type(array.dtype, float)) if _is_inexact(array) else array
 
 
 def _part(node: Any, only_integers: bool) -> _Part:
@@ -137,9 +160,8 @@ def _has_type(x: Any, kind: Any) -> bool:
 
 
 def _type(x: Any) -> Any:
-    return (
-        x.dtype if isinstance(x, jax.Array) else np.asarray(x).dtype
-    )  # pandas has types of its own
+    """Pandas has types of its own."""
+    return x.dtype if isinstance(x, jax.Array) else np.asarray(x).dtype
 
 
 def _is_inexact(x: Any) -> bool:
@@ -160,5 +182,4 @@ def _as_inexact(leaf: Any) -> np.ndarray:
 
 
 def _as_real(array: np.ndarray) -> np.ndarray:
-    parts = [array.real, array.imag] if np.iscomplexobj(array) else [array]
-    return np.ravel(parts).astype(float)
+    return np.stack([array.real, array.imag]) if np.iscomplexobj(array) else array

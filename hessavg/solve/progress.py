@@ -65,6 +65,15 @@ class Progress:
             raise StopError(Ending.SECONDS)
         self.eec += eec
 
+    @contextlib.contextmanager
+    def beyond_limits(self) -> Iterator[None]:
+        """For the work at the start and the end, without which there is no result."""
+        limits, (self.budget, self._deadline) = (self.budget, self._deadline), (math.inf, math.inf)
+        try:
+            yield
+        finally:
+            self.budget, self._deadline = limits
+
     def note(self, value: float) -> None:
         self.history.append((self.eec, value))
 

@@ -4,10 +4,10 @@ import dataclasses
 
 import numpy as np
 
-from hessavg.optim.curvature import PyTree
+from hessavg.optim.products import PyTree
+from hessavg.solve.local_model import LocalModel
 from hessavg.solve.parameters import Parameters
 from hessavg.solve.progress import Ending, Progress
-from hessavg.solve.quadratic import Quadratic
 
 _MESSAGES = {
     Ending.TOLERANCE: "Converged: the loss could fall by about {left}, within the tolerance.",
@@ -18,8 +18,7 @@ _MESSAGES = {
     "be smooth or finite nearby, or have no minimum, or its gradient may be wrong.",
     Ending.NO_GAIN: "Stopped, since steps on the largest batch hardly lower the loss any more. "
     "The point was not shown to be a minimum.",
-    Ending.NOT_FINITE: "The loss or its gradient is not finite at the start. Look for NaN in the "
-    "data, or start elsewhere.",
+    Ending.NOT_FINITE: "The loss or its gradient is not finite at the start.",
     Ending.BUDGET: "The budget of {budget:g} E.E.C. is spent. Raise it to go on.",
     Ending.SECONDS: "The {seconds:g} seconds are over. This is the best point so far.",
     Ending.CALLBACK: "Stopped by the callback. This is the best point so far.",
@@ -51,6 +50,7 @@ class Result:
             While `least_squares` samples rows, the value is an estimate.
         standard_errors: Of `least_squares`, in the form of `params`, as SciPy's `curve_fit` gives
             them. None unless it converged to a unique minimum with more residuals than parameters.
+        covariance: Their matrix, in the order of `jax.flatten_util.ravel_pytree` of what is fitted.
     """
 
     params: PyTree
@@ -62,6 +62,7 @@ class Result:
     method: str
     history: np.ndarray = dataclasses.field(repr=False)
     standard_errors: PyTree | None = None
+    covariance: np.ndarray | None = dataclasses.field(default=None, repr=False)
 
 
 def history_of(progress: Progress) -> np.ndarray:
@@ -71,7 +72,7 @@ def history_of(progress: Progress) -> np.ndarray:
 
 def verdict(
     ending: Ending,
-    model: Quadratic | None,
+    model: LocalModel | None,
     parameters: Parameters,
     progress: Progress,
     tolerance: float | None,
@@ -85,7 +86,7 @@ def verdict(
         converged = False
         sentences = [f"Stopped short of the tolerance, by about {left} in the loss."]
     if converged and model and not model.is_unique:
-        sentences.append("The loss is flat in some direction, so other parameters fit as well.")
+        sentences.append("The minimum is not unique: the loss is flat in some direction.")
     if dtype != "float64" and ending in _LIMITED_BY_ROUNDING:
         sentences.append(
             f"The rounding of {dtype} limits the accuracy. For more digits, call "

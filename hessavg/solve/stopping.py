@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hessavg.solve.quadratic import MOST_DENSE, Quadratic
-from hessavg.solve.sizes import difference_length
+from hessavg.optim.differences import difference_length
+from hessavg.optim.lanczos import Product
+from hessavg.solve.local_model import MOST_DENSE, LocalModel
 
 # From a point: the loss, which is infinite where it cannot be had, and its gradient.
 Evaluate = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -14,6 +15,7 @@ Evaluate = Callable[[np.ndarray], tuple[float, np.ndarray]]
 _NOISE_SAMPLES = 3
 _MARGIN = 4  # on the largest of so few samples
 _MOST_HALVINGS = 16
+_SUSPECT = 0.01  # of the loss, as its rise when a parameter changes by its own size
 
 
 class Point(NamedTuple):
@@ -35,12 +37,12 @@ def allowance(point: Point, tolerance: float) -> float:
     return tolerance * min(abs(point.value), point.first_value - point.value)
 
 
-def has_little_left(point: Point, model: Quadratic, tolerance: float) -> bool:
+def has_little_left(point: Point, model: LocalModel, tolerance: float) -> bool:
     """Newton's step promises no more than the tolerance's share of the loss."""
     return model.remaining <= allowance(point, tolerance)
 
 
-def has_settled(point: Point, model: Quadratic, tolerance: float) -> bool:
+def has_settled(point: Point, model: LocalModel, tolerance: float) -> bool:
     """Newton's step moves no parameter by the tolerance's share of its size.
 
     Where the minimum is zero, all of the loss is always left. Each parameter counts by itself, as
@@ -49,7 +51,7 @@ def has_settled(point: Point, model: Quadratic, tolerance: float) -> bool:
     return bool((np.abs(model.newton_step) <= tolerance * point.sizes).all())
 
 
-def noise_of(point: Point, model: Quadratic, evaluate: Evaluate, eps: float) -> float:
+def noise_of(point: Point, model: LocalModel, evaluate: Evaluate, eps: float) -> float:
     """The least decrease that can be told from the error in computing the loss.
 
     Over a step of `√eps` of each parameter, the trapezoid rule on the gradients is all but exact.
@@ -65,19 +67,19 @@ def noise_of(point: Point, model: Quadratic, evaluate: Evaluate, eps: float) -> 
     return _MARGIN * (max(errors) + last_bits)
 
 
-def has_wrong_gradient(point: Point, model: Quadratic, evaluate: Evaluate, eps: float) -> bool:
+def has_wrong_gradient(point: Point, model: LocalModel, evaluate: Evaluate, eps: float) -> bool:
     """The loss rises where the gradient says that it falls. Then the model is no guide at all."""
     down = -(model.units**2) * model.gradient
     step = down * difference_length(point.w, down, point.start, eps)
     return evaluate(point.w + step)[0] > point.value > evaluate(point.w - step)[0]
 
 
-def flat_ways(point: Point, model: Quadratic) -> Iterator[np.ndarray]:
+def flat_ways(point: Point, model: LocalModel) -> Iterator[np.ndarray]:
     """Steps to try, in the directions of which the model's promise says nothing.
 
     A flat direction may hide a slope below the model's resolution, or a descent of higher order.
     """
-    random, flat = np.random.default_rng(0), model.flat_ways
+    random, flat = np.random.default_rng(0), model.ways[model.is_flat]
     anywhere = random.standard_normal(len(flat)) @ flat
     if len(flat) == 0:  # a model of a few directions misses the parameters without curvature
         anywhere = random.standard_normal(len(point.w)) * (model.curvatures == 0)
@@ -87,13 +89,28 @@ def flat_ways(point: Point, model: Quadratic) -> Iterator[np.ndarray]:
             yield way / np.abs(way / sizes).max()
 
 
+def flat_newton_step(model: LocalModel, product: Product) -> list[np.ndarray]:
+    """Newton's step along the flat ways alone, whose curvature is measured again.
+
+    In the whole Hessian, the rounding of large entries drowns it. A product along such a way keeps
+    about twice the digits, which a badly conditioned fit needs.
+    """
+    flat = model.ways[model.is_flat]
+    hessian = flat @ np.array(list(map(product, flat))).T if len(flat) else np.zeros((0, 0))
+    if not (hessian.any() and np.isfinite(hessian).all()):
+        return []
+    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+    ways, values = vectors.T @ flat, np.abs(values) + model.resolution * np.abs(values).max()
+    return [-(ways @ model.gradient / values) @ ways]
+
+
 def both_ways(point: Point, curvature: float, way: np.ndarray) -> list[np.ndarray]:
     """Down from a saddle, as far as the negative `curvature` would take all of the loss."""
     size = max(abs(point.value), point.first_value - point.value) or 1.0
     return [sign * (2 * size / -curvature) ** 0.5 * way for sign in (1, -1)]
 
 
-def is_on_plateau(point: Point, model: Quadratic, evaluate: Evaluate, eps: float) -> bool:
+def is_on_plateau(point: Point, model: LocalModel, evaluate: Evaluate, eps: float) -> bool:
     """A parameter has run to where the loss ignores it, as the rate in `exp(−rate · t)` can.
 
     The Hessian names the suspects, and going on as far again confirms one. In a network, some unit
@@ -102,24 +119,24 @@ def is_on_plateau(point: Point, model: Quadratic, evaluate: Evaluate, eps: float
     if not model.curvatures.any():
         return point.value != 0 or _ignores(point, point.w - point.start, evaluate, eps)
     moved = point.w - point.start
-    return any(_ignores(point, moved * own, evaluate, eps) for own in _suspects(point, model, eps))
+    return any(_ignores(point, moved * own, evaluate, eps) for own in _suspects(point, model))
 
 
-def ways_off_plateau(point: Point, model: Quadratic, eps: float) -> list[np.ndarray]:
+def ways_off_plateau(point: Point, model: LocalModel) -> list[np.ndarray]:
     """No derivative shows where a plateau ends, so each ignored parameter is halved repeatedly."""
     shares = 1 - 0.5 ** np.arange(_MOST_HALVINGS, 0, -1)  # the furthest from it first
-    return [-share * point.w * own for own in _suspects(point, model, eps) for share in shares]
+    return [-share * point.w * own for own in _suspects(point, model) for share in shares]
 
 
-def _suspects(point: Point, model: Quadratic, eps: float) -> list[np.ndarray]:
-    """A mask for each of a few parameters that has moved, and has no curvature where it ended."""
+def _suspects(point: Point, model: LocalModel) -> list[np.ndarray]:
+    """A mask for each of a few parameters that has moved, and has little curvature at its end."""
     if len(point.w) > MOST_DENSE:
         return []
-    is_flat = model.curvatures * point.sizes**2 <= 2 * eps * abs(point.value)
+    is_flat = model.curvatures * point.sizes**2 <= _SUSPECT * abs(point.value)
     has_moved = np.abs(point.w - point.start) > np.abs(point.start) / 10
     return list(np.eye(len(point.w), dtype=bool)[is_flat & has_moved])
 
 
 def _ignores(point: Point, way: np.ndarray, evaluate: Evaluate, eps: float) -> bool:
-    rise = evaluate(point.w + way)[0] - point.value
-    return bool(way.any()) and rise <= eps**0.5 * abs(point.value)
+    rise, size = evaluate(point.w + way)[0] - point.value, abs(point.value)
+    return bool(way.any()) and -(eps**0.5) * size <= rise <= 100 * eps * size

@@ -6,7 +6,7 @@ from scipy import optimize
 import hessavg
 from hessavg.optim import gauss_newton
 from hessavg.sampling import residuals as sampling
-from hessavg.solve import residuals, sampled
+from hessavg.solve.squares import residuals, sampled
 from scripts.bench import nist
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -104,12 +104,15 @@ def test_the_matrices_may_stay_on_the_device(monkeypatch):
 
 
 def test_it_stops_by_itself_when_the_largest_batch_no_longer_gains(monkeypatch):
-    monkeypatch.setattr(sampled, "MOST_ENTRIES", 3 * 1000)
-    result = hessavg.least_squares(misfit, np.ones(3), noisy(150_000), budget=None)
+    monkeypatch.setattr(sampled, "MOST_ENTRIES", 40 * 1000)
+    random = np.random.default_rng(0)
+    x = random.normal(size=(50_000, 40))
+    data, start = (x, x.sum(axis=1) + random.normal(size=len(x))), np.zeros(40)
+    result = hessavg.least_squares(lambda w, r: r[0] @ w - r[1], start, data, budget=None)
     assert (result.converged, "largest batch" in result.message) == (False, True)
-    np.testing.assert_allclose(result.params, [3, 0.7, 1], rtol=0.1)
+    np.testing.assert_allclose(result.params, 1, atol=0.2)
     with pytest.raises(ValueError, match="depend on that row alone"):
-        hessavg.least_squares(lambda w, r: jnp.cumsum(misfit(w, r)), np.ones(3), noisy(150_000))
+        hessavg.least_squares(lambda w, r: jnp.cumsum(r[0] @ w - r[1]), start, data)
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,8 @@ from jax.experimental.ode import odeint
 
 import hessavg
 from hessavg.solve.inputs import read_inputs
-from hessavg.solve.objective import Objective
+from hessavg.solve.progress import Progress
+from hessavg.solve.smooth.objective import Objective
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -188,7 +189,8 @@ ROWS = np.random.default_rng(0).normal(size=(500, 2))
     ],
 )
 def test_rows_are_split_only_where_the_loss_allows_it(loss, weight):
-    assert Objective(*read_inputs("loss", loss, np.zeros(2), ROWS)).batch_weight(0, 50) == weight
+    objective = Objective(*read_inputs("loss", loss, np.zeros(2), ROWS), Progress(None, None))
+    assert objective.batch_weight(0, 50) == weight
 
 
 def test_a_time_series_is_fitted_on_all_its_rows(fit):

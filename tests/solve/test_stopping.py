@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 import hessavg
-from hessavg.solve import quadratic, stopping
+from hessavg.solve import local_model, stopping
 
 EPS = np.finfo(float).eps
 
 
 def model_of(hessian, gradient):
-    return quadratic.from_products(lambda v: np.array(hessian) @ v, np.array(gradient), EPS)
+    return local_model.from_products(lambda v: np.array(hessian) @ v, np.array(gradient), EPS)
 
 
 def point_at(w, value=1.0, start=0.0):

@@ -12,18 +12,21 @@ import numpy as np
 
 from hessavg.errors import InputError
 from hessavg.optim import gauss_newton
+from hessavg.optim.cost import GRADIENTS_PER_PRODUCT
 from hessavg.optim.gauss_newton import Damping, GaussNewton, Matrix
 from hessavg.sampling import residuals as sampling
-from hessavg.sampling.cost import GRADIENTS_PER_PRODUCT
-from hessavg.solve.quadratic import MOST_DENSE
-from hessavg.solve.residuals import ResidualSet, Rows
+from hessavg.solve.local_model import MOST_DENSE
 from hessavg.solve.sizes import sizes_of
+from hessavg.solve.squares.residuals import ResidualSet, Rows
 
 MOST_ENTRIES = 2**28  # of a Jacobian: 2 GiB, of which a step holds up to three
 AFTER_FAILURE = 16  # on the damping, after a step to where the loss cannot be had
 
 _OTHER_SETS = 4  # the largest set has this many times the rows of each other one in a batch
 _NOISE_GROWTH, _NOISE_RELIEF = 16, 1e-3  # on the batch and the damping, near a noisy minimum
+
+
+Mend = Callable[[np.ndarray, Callable[[np.ndarray], np.ndarray], np.ndarray], np.ndarray]
 
 
 class State(NamedTuple):
@@ -56,11 +59,15 @@ class Part(NamedTuple):
 
 
 @dataclasses.dataclass
-class Batch:
-    """`pay` is told beforehand of the rows to be evaluated or differentiated."""
+class WeightedRows:
+    """`pay` is told beforehand of the rows to be evaluated or differentiated.
+
+    `mend` takes the Jacobian, the residuals' function and the point, and replaces NaN in the first.
+    """
 
     parts: Sequence[Part]
     pay: Callable[[int], None]
+    mend: Mend | None = None
     _latest: tuple[np.ndarray, np.ndarray, Matrix] | None = None
 
     @property
@@ -80,6 +87,15 @@ class Batch:
         parts = (p.weighted(p.residuals.second_derivative(w, v, p.rows)) for p in self.parts)
         return np.concatenate(list(parts))
 
+    def pulled_back(self, w: np.ndarray, r: np.ndarray) -> np.ndarray:
+        """`Jᵀr`: in reverse mode, or else from the Jacobian, whose rows can be mended."""
+        self.pay(self.rows)
+        total, end = np.zeros(len(w)), 0
+        for part in self.parts:
+            own = r[end : (end := end + part.size)].reshape(len(part.factors), -1)
+            total += part.residuals.pulled_back(w, part.weighted(own), part.rows)
+        return total if math.isfinite(total.sum()) else r @ np.asarray(self.linearize(w)[1])
+
     def forget(self) -> None:
         self._latest = None
 
@@ -89,7 +105,10 @@ class Batch:
             self.pay(sum(len(part.factors) * part.residuals.passes for part in self.parts))
             self.forget()  # frees its memory
             pieces = (x for p in self.parts for x in p.residuals.linearized(w, p.rows, p.factors))
-            self._latest = w, *_stacked(pieces, (self.size, len(w)))
+            r, jacobian = _stacked(pieces, (self.size, len(w)))
+            if self.mend and math.isfinite(r.sum()) and not _is_finite(jacobian):
+                jacobian = self.mend(np.asarray(jacobian), self.residuals, w)
+            self._latest = w, r, jacobian
         return self._latest[1:]
 
 
@@ -108,10 +127,11 @@ class Sampler:
         start: np.ndarray,
         seed: int,
         pay: Callable[[int], None],
+        mend: Mend | None = None,
     ) -> None:
         self._settings, self._sets, self._seed, self._pay = settings, sets, seed, pay
         self._start, self._dtype = start.astype(float), start.dtype
-        self.all_rows = Batch(list(map(Part.whole, sets)), pay)
+        self.all_rows = WeightedRows(list(map(Part.whole, sets)), pay, mend)
         self._most_rows = max((own.rows for own in sets if own.splits), default=1)
         self.largest = min(settings.max_batch_size or self._most_rows, self._most_rows)
         while self._entries(self.largest) > MOST_ENTRIES and self.largest > 1:
@@ -131,26 +151,26 @@ class Sampler:
         return state.size >= self._most_rows
 
     def advance(
-        self, state: State, number: int, least_gain: float, trusts_sizes: bool = True
+        self, state: State, number: int, least_gain: float
     ) -> tuple[State, gauss_newton.Step]:
         """The `number`-th step. In the `Step`, `before` estimates the loss on all rows."""
         batch, estimate = self._choose(state, number)
-        if estimate is not None and not math.isfinite(
-            estimate
-        ):  # on rows that the last step lacked
+        if not math.isfinite(estimate or 0):  # on rows that the last step lacked
             state = with_damping(state._replace(w=state.previous), AFTER_FAILURE)
             return state, gauss_newton.Step(state.w, state.damping, math.inf, math.inf)
 
-        sizes = None
-        if len(state.w) <= MOST_DENSE:
-            sizes = sizes_of(state.w, self._start) if trusts_sizes else np.zeros(len(state.w))
-        step = gauss_newton.step(self._settings, batch, state.w, state.damping, least_gain, sizes)
-        w = step.w.astype(self._dtype).astype(float)
-        loss = step.before if estimate is None else estimate
-        state = State(w, state.w, step.damping, state.size, sampling.with_loss(state.losses, loss))
-        return self._grown(state, step, batch), step._replace(w=w, before=loss, attainable=None)
+        sizes = sizes_of(state.w, self._start) if len(state.w) <= MOST_DENSE else None
+        with jax.enable_x64():  # for a GPU's matrices, whose squares have twice the condition
+            step = gauss_newton.step(
+                self._settings, batch, state.w, state.damping, least_gain, sizes
+            )
+            loss = step.before if estimate is None else estimate
+            w = step.w.astype(self._dtype).astype(float)
+            losses = sampling.with_loss(state.losses, loss)
+            state = self._grown(State(w, state.w, step.damping, state.size, losses), step, batch)
+        return state, step._replace(w=w, before=loss, attainable=None)
 
-    def _grown(self, state: State, step: gauss_newton.Step, batch: Batch) -> State:
+    def _grown(self, state: State, step: gauss_newton.Step, batch: WeightedRows) -> State:
         if state.size == self.largest:
             return state
         sizes = batch.size, len(state.w)
@@ -163,7 +183,7 @@ class Sampler:
         size = min(factor * state.size, self.largest)
         return state._replace(size=size, losses=sampling.no_losses())
 
-    def _choose(self, state: State, number: int) -> tuple[Batch, float | None]:
+    def _choose(self, state: State, number: int) -> tuple[WeightedRows, float | None]:
         """The batch; and unless it is all rows, the loss as the candidates show it."""
         if self.takes_all_rows(state):
             return self.all_rows, None
@@ -184,7 +204,7 @@ class Sampler:
                 random, np.ones_like(squares) if is_even else squares, count
             )
             parts.append(Part(own, drawn if candidates is None else candidates[drawn], factors))
-        return Batch(parts, self._pay), float(estimate)
+        return WeightedRows(parts, self._pay, self.all_rows.mend), float(estimate)
 
     def _count(self, own: ResidualSet, size: int) -> int:
         """The rows of a set in a batch of this `size`."""
@@ -201,11 +221,19 @@ def with_damping(state: State, factor: float) -> State:
     return state._replace(damping=state.damping._replace(strength=factor * state.damping.strength))
 
 
+def _is_finite(matrix: Matrix) -> bool:
+    if isinstance(matrix, np.ndarray):
+        return math.isfinite(matrix.sum())
+    with jax.enable_x64():
+        return math.isfinite(matrix.sum())
+
+
 def _stacked(pieces: Any, shape: tuple[int, int]) -> tuple[np.ndarray, Matrix]:
     first = next(pieces)
     if isinstance(first[1], jax.Array):
         values, jacobians = zip(first, *pieces, strict=True)
-        return np.concatenate(values, dtype=float), jnp.concatenate(jacobians)
+        with jax.enable_x64():
+            return np.concatenate(values, dtype=float), jnp.concatenate(jacobians, dtype=float)
     residuals, jacobian, end = np.empty(shape[0]), np.empty(shape), 0
     for r, rows in itertools.chain([first], pieces):  # one at a time, for the memory's sake
         place = slice(end, end := end + len(r))

@@ -13,17 +13,18 @@ from jax import lax
 from hessavg import compiler
 from hessavg.optim import alias
 from hessavg.optim.convolutions import needs_fast_convolutions, with_fast_convolutions
-from hessavg.optim.curvature import PyTree, ValueFn
-from hessavg.optim.linesearch import LineSearchState, with_line_search
+from hessavg.optim.cost import work
+from hessavg.optim.differences import with_differences
+from hessavg.optim.products import PyTree, ValueFn
 from hessavg.optim.protocol import Declared
+from hessavg.optim.quasi_newton import LineSearchState, with_line_search
 from hessavg.optim.rivals import ssbroyden
 from hessavg.optim.searches import strong_wolfe
 from hessavg.optim.secants import Secants
-from hessavg.sampling.cost import HessianCost, work
 from hessavg.sampling.rows import random_rows
-from hessavg.solve.objective import Compiled, Objective
-from hessavg.solve.quadratic import MOST_DENSE
-from hessavg.solve.sizes import difference_length, reach_of
+from hessavg.solve.local_model import MOST_DENSE
+from hessavg.solve.sizes import reach_of
+from hessavg.solve.smooth.objective import Objective, Sum
 
 MOST_STEPS = 256  # in one call
 METHODS = ("lan", "fan", "ssbroyden", "lbfgs")
@@ -77,7 +78,7 @@ class HessianBatch(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Method:
+class Solver:
     """Gradients take all rows. An update, at `every`-th step, takes `batches` for `price`."""
 
     name: str
@@ -89,8 +90,7 @@ class Method:
     @classmethod
     def of(cls, name: str, objective: Objective) -> Self:
         size, every = len(objective.parameters.start), 8 if name == "fan" else 16
-        declared = _transformation(name, every, 0, False).declaration
-        cost = HessianCost(declared.products, declared.every, 0, declared.is_capped)
+        cost = _transformation(name, every, 0, False).cost
         products = cost.products_for(size)
 
         def batch(term: int, rows: int) -> HessianBatch:
@@ -113,12 +113,12 @@ class Method:
         return _compiled_start(self.name)(value, gradient, seed)
 
     def compile(self, objective: Objective) -> Callable[..., tuple[Carry, jax.Array, Log]]:
-        advance = functools.partial(self._advance, objective.compiled)
-        return objective.compiled.jitted(self, advance, small=objective.is_small, donate_argnums=0)
+        advance = functools.partial(self._advance, objective.sum)
+        return objective.kernels.jitted(self, advance, donate_argnums=0)
 
     def _advance(
         self,
-        compiled: Compiled,
+        total: Sum,
         carry: Carry,
         idle: jax.Array,
         frame: Frame,
@@ -132,7 +132,7 @@ class Method:
             return frame.origin + frame.units * z
 
         def loss(z: jax.Array) -> jax.Array:
-            return compiled.value(point(z), data)
+            return total.value(point(z), data)
 
         def is_idle(z: jax.Array, move: jax.Array, before: jax.Array, after: jax.Array) -> Any:
             scale = jnp.minimum(jnp.abs(after), limits.first_value - after)
@@ -142,7 +142,7 @@ class Method:
 
         def step(both: tuple[Carry, Log]) -> tuple[Carry, Log]:
             (z, old, steps, is_quadratic), log = both
-            sampled = self._hessian_loss(compiled, data, seed, steps, frame)
+            sampled = self._hessian_loss(total, data, seed, steps, frame)
             extra: dict[str, Any] = {"value_fn": loss, "hessian_fn": lambda z: sampled(point(z))}
             if len(z) <= MOST_DENSE:
                 reach = reach_of(point(z), frame.start) / frame.units
@@ -180,7 +180,7 @@ class Method:
         return carry, point(carry.z), log._replace(is_over_budget=~is_affordable(carry, log))
 
     def _hessian_loss(
-        self, compiled: Compiled, data: list[PyTree], seed: jax.Array, step: jax.Array, frame: Frame
+        self, total: Sum, data: list[PyTree], seed: jax.Array, step: jax.Array, frame: Frame
     ) -> ValueFn:
         def sampled(term: int, w: jax.Array) -> jax.Array:
             (count, weight), rows = self.batches[term], data[term]
@@ -188,13 +188,13 @@ class Method:
                 key = jax.random.fold_in(jax.random.key(seed), step * len(data) + term)
                 chosen = random_rows(key, count, len(jax.tree.leaves(rows)[0]))
                 rows = jax.tree.map(lambda x: x[chosen], rows)
-            return weight * compiled.functions[term](w, rows)
+            return weight * total.functions[term](w, rows)
 
         def loss(w: jax.Array) -> jax.Array:
             first, *others = (sampled(term, w) for term in range(len(data)))
             return sum(others, first)
 
-        return _with_differences(loss, frame.start) if self.by_differences else loss
+        return with_differences(loss, frame.start) if self.by_differences else loss
 
 
 def _is_quadratic(old: LineSearchState, new: LineSearchState, move: jax.Array) -> jax.Array:
@@ -225,25 +225,3 @@ def _compiled_start(name: str) -> Callable[..., Carry]:
         )
 
     return compiler.jit(start, once=True)
-
-
-def _with_differences(loss: ValueFn, start: jax.Array) -> ValueFn:
-    """A stand-in for `loss` that has only its Hessian, from central differences of gradients."""
-
-    @jax.custom_jvp
-    def gradient(w: jax.Array) -> jax.Array:
-        return jnp.zeros_like(w)
-
-    @gradient.defjvp
-    def product(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-        (w,), (v,) = primals, tangents
-        length = difference_length(w, v, start, jnp.finfo(w.dtype).eps)
-        ahead, behind = lax.map(jax.grad(loss), jnp.stack([w + length * v, w - length * v]))
-        return jnp.zeros_like(w), (ahead - behind) / (2 * length)
-
-    @jax.custom_jvp
-    def stand_in(w: jax.Array) -> jax.Array:
-        return jnp.zeros([], w.dtype)
-
-    stand_in.defjvps(lambda v, _, w: gradient(w) @ v)
-    return stand_in

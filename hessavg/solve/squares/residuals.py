@@ -3,16 +3,17 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from hessavg.optim.curvature import PyTree
+from hessavg.compiler import Kernels
+from hessavg.optim import platform
 from hessavg.optim.gauss_newton import Matrix
-from hessavg.solve.kernels import Kernels
+from hessavg.optim.products import PyTree
 from hessavg.solve.sizes import beside
 
 # From the vector, the data and some of its rows or None for all: the residuals, in any form.
@@ -47,6 +48,50 @@ def by_row(output: Any, rows: int) -> jax.Array:
     )
 
 
+class _Code(NamedTuple):
+    """What is compiled for a set. It holds no data, as compiled code is kept."""
+
+    function: Function
+    rows: int
+    split: Callable[[jax.Array], jax.Array]
+
+    def second(self, w: jax.Array, v: jax.Array, data: PyTree, rows: jax.Array | None) -> Any:
+        def slope(w: jax.Array) -> jax.Array:
+            return jax.jvp(lambda w: self.values(w, data, rows), (w,), (v,))[1]
+
+        return jax.jvp(slope, (w,), (v,))[1]
+
+    def values(self, w: jax.Array, data: PyTree, rows: jax.Array | None) -> jax.Array:
+        if rows is None:
+            return by_row(self.function(w, data, None), self.rows).astype(w.dtype)
+        return by_row(self.function(w, data, self.split(rows)), len(rows)).astype(w.dtype)
+
+    def by_row(self, w: jax.Array, factors: jax.Array, data: PyTree, rows: jax.Array) -> Any:
+        def of_row(row: jax.Array, factor: jax.Array) -> tuple[jax.Array, jax.Array]:
+            def residuals(w: jax.Array) -> tuple[jax.Array, jax.Array]:
+                r = factor * by_row(self.function(w, data, row[None]), 1)[0].astype(w.dtype)
+                return r, r
+
+            return jax.jacrev(residuals, has_aux=True)(w)
+
+        jacobian, r = jax.vmap(of_row)(self.split(rows), factors)
+        return r, jacobian.reshape(-1, len(w))
+
+    def forward(self, w: jax.Array, factor: jax.Array, data: PyTree, rows: None) -> Any:
+        def column(v: jax.Array) -> tuple[jax.Array, jax.Array]:
+            return jax.jvp(lambda w: factor * self.values(w, data, rows).ravel(), (w,), (v,))
+
+        r, columns = _for_unit_vectors(column, len(w), w.dtype)
+        return r[0], columns.T
+
+    def reverse(self, w: jax.Array, factor: jax.Array, data: PyTree, rows: None) -> Any:
+        r, pull_back = jax.vjp(lambda w: factor * self.values(w, data, rows).ravel(), w)
+        return r, _for_unit_vectors(pull_back, len(r), r.dtype)[0]
+
+    def pulled_back(self, w: jax.Array, r: jax.Array, data: PyTree, rows: jax.Array | None) -> Any:
+        return jax.grad(lambda w: self.values(w, data, rows).ravel() @ r)(w)
+
+
 class ResidualSet:
     """Its loss is the mean over its `rows` of their summed squares. It may have no rows.
 
@@ -68,8 +113,9 @@ class ResidualSet:
     ) -> None:
         """`start` has the type to compute in, and `split` spreads rows over devices."""
         self.rows, self.splits = max(rows, 1), False
-        self._function, self._data, self._start = function, data, start
-        self._chunk, self._kernels, self._split = min(chunk, self.rows), kernels, split
+        self._code, self._data, self._start = _Code(function, self.rows, split), data, start
+        self._chunk, self._kernels = min(chunk, self.rows), kernels
+        self._has_x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
 
     @functools.cached_property
     def size(self) -> int:
@@ -85,9 +131,11 @@ class ResidualSet:
     @functools.cached_property
     def _is_forward(self) -> bool:
         """Forward mode fails on a `custom_vjp`, and reverse mode on a `while_loop`."""
-        if self.size < len(self._start) and self._allows("reverse", self._reverse, self._start, 1):
+        if self.size < len(self._start) and self._allows(
+            "reverse", self._code.reverse, self._start, 1
+        ):
             return False
-        return self._allows("forward", self._forward, self._start, 1)
+        return self._allows("forward", self._code.forward, self._start, 1)
 
     def try_splitting(self) -> None:
         """A small fit is left as it is, as forward mode on all rows suits it."""
@@ -101,7 +149,7 @@ class ResidualSet:
                 self.size, together = together.size, together[rows]
                 if np.isfinite(together).all():
                     alone, _ = self._call(
-                        "by row", self._by_row, w, np.ones(len(rows), w.dtype), rows
+                        "by row", self._code.by_row, w, np.ones(len(rows), w.dtype), rows
                     )
                     rounding = np.finfo(w.dtype).eps ** 0.5 * np.abs(together).max(axis=0)
                     is_same = np.abs(np.asarray(alone) - together) <= rounding
@@ -112,21 +160,15 @@ class ResidualSet:
         """A row of residuals for each row."""
         if not self.splits:
             return self._on_all(w)
-        return self._in_chunks("values", self._values, rows, w)
+        return self._in_chunks("values", self._code.values, rows, w)
 
     def second_derivative(self, w: np.ndarray, v: np.ndarray, rows: Rows) -> np.ndarray:
         """Along `v`; NaN where JAX cannot take it."""
 
-        def along(w: jax.Array, v: jax.Array, data: PyTree, rows: jax.Array | None) -> jax.Array:
-            def slope(w: jax.Array) -> jax.Array:
-                return jax.jvp(lambda w: self._values(w, data, rows), (w,), (v,))[1]
-
-            return jax.jvp(slope, (w,), (v,))[1]
-
-        if self._allows("second", along, w, v):
+        if self._allows("second", self._code.second, w, v):
             if self.splits:
-                return self._in_chunks("second", along, rows, w, v)
-            return np.asarray(self._call("second", along, w, v, None), float)
+                return self._in_chunks("second", self._code.second, rows, w, v)
+            return np.asarray(self._call("second", self._code.second, w, v, None), float)
         return np.full(
             (1, self.size) if rows is None else (len(rows), self.size // self.rows), np.nan
         )
@@ -136,46 +178,52 @@ class ResidualSet:
     ) -> Iterator[tuple[Matrix, Matrix]]:
         """The residuals times their rows' `factors`, and their Jacobian, in pieces of rows."""
         if not self.splits:
-            mode = ("forward", self._forward) if self._is_forward else ("reverse", self._reverse)
+            mode = (
+                ("forward", self._code.forward)
+                if self._is_forward
+                else ("reverse", self._code.reverse)
+            )
             r, jacobian = self._call(*mode, w, factors[0], None)
             yield on_host_if_cpu(r), on_host_if_cpu(jacobian)
             return
         width = self.size // self.rows
         for place, piece in self._pieces(rows):
             own = np.resize(factors[place], self._chunk)
-            r, jacobian = map(on_host_if_cpu, self._call("by row", self._by_row, w, own, piece))
+            r, jacobian = map(
+                on_host_if_cpu, self._call("by row", self._code.by_row, w, own, piece)
+            )
             count = width * len(factors[place])
             yield r.ravel()[:count], jacobian[:count]
 
-    def _values(self, w: jax.Array, data: PyTree, rows: jax.Array | None) -> jax.Array:
-        if rows is None:
-            return by_row(self._function(w, data, None), self.rows).astype(w.dtype)
-        return by_row(self._function(w, data, self._split(rows)), len(rows)).astype(w.dtype)
+    def pulled_back(self, w: np.ndarray, r: np.ndarray, rows: Rows) -> np.ndarray:
+        """`Jᵀr`, in reverse mode; NaN where JAX cannot take that."""
+        function, width = self._code.pulled_back, self.size // self.rows
+        if not self._allows(
+            "pulled back", function, w, np.zeros(self._chunk * width) if self.splits else r
+        ):
+            return np.full(len(w), np.nan)
+        if not self.splits:
+            return np.asarray(self._call("pulled back", function, w, r, None), float)
+        r = np.pad(r, (0, -len(r) % (self._chunk * width))).reshape(-1, self._chunk * width)
+        pairs = zip(r, self._pieces(rows), strict=True)
+        parts = [self._call("pulled back", function, w, own, piece) for own, (_, piece) in pairs]
+        return np.sum(parts, axis=0, dtype=float)
 
-    def _by_row(self, w: jax.Array, factors: jax.Array, data: PyTree, rows: jax.Array) -> Any:
-        def of_row(row: jax.Array, factor: jax.Array) -> tuple[jax.Array, jax.Array]:
-            def residuals(w: jax.Array) -> tuple[jax.Array, jax.Array]:
-                r = factor * by_row(self._function(w, data, row[None]), 1)[0].astype(w.dtype)
-                return r, r
-
-            return jax.jacrev(residuals, has_aux=True)(w)
-
-        jacobian, r = jax.vmap(of_row)(self._split(rows), factors)
-        return r, jacobian.reshape(-1, len(w))
-
-    def _forward(self, w: jax.Array, factor: jax.Array, data: PyTree, rows: None) -> Any:
-        def column(v: jax.Array) -> tuple[jax.Array, jax.Array]:
-            return jax.jvp(lambda w: factor * self._values(w, data, rows).ravel(), (w,), (v,))
-
-        r, columns = _for_unit_vectors(column, len(w), w.dtype)
-        return r[0], columns.T
-
-    def _reverse(self, w: jax.Array, factor: jax.Array, data: PyTree, rows: None) -> Any:
-        r, pull_back = jax.vjp(lambda w: factor * self._values(w, data, rows).ravel(), w)
-        return r, _for_unit_vectors(pull_back, len(r), r.dtype)[0]
+    def traced(self) -> dict[str, jax.stages.Traced]:
+        """Its programs on a chunk of rows, for inspection. They need only the data's shapes."""
+        w, rows = self._start, np.zeros(self._chunk)
+        calls: dict[str, tuple[Any, ...]] = {
+            "values": (self._code.values, w, rows),
+            "by row": (self._code.by_row, w, rows, rows),
+            "second": (self._code.second, w, w, rows),
+        }
+        return {
+            name: self._kernels.jitted(name, function).trace(*self._arguments(*arguments))
+            for name, (function, *arguments) in calls.items()
+        }
 
     def _on_all(self, w: np.ndarray) -> np.ndarray:
-        return np.asarray(self._call("all", self._values, w, None), float)
+        return np.asarray(self._call("all", self._code.values, w, None), float)
 
     def _pieces(self, rows: Rows) -> Iterator[tuple[slice, np.ndarray]]:
         """Each chunk's place among `rows`, and its rows. The last is filled up with repeats."""
@@ -189,7 +237,12 @@ class ResidualSet:
         return np.concatenate(parts, dtype=float)[: self.rows if rows is None else len(rows)]
 
     def _call(self, name: str, function: Any, *arguments: Any) -> Any:
-        return self._kernels.jitted(name, function)(*self._arguments(*arguments))
+        with self._precision():
+            return self._kernels.jitted(name, function)(*self._arguments(*arguments))
+
+    def _precision(self) -> contextlib.AbstractContextManager[Any]:
+        """As the user has it, even within a step's algebra in float64."""
+        return contextlib.nullcontext() if self._has_x64 else jax.enable_x64(False)
 
     def _arguments(self, *arguments: Any) -> list[Any]:
         *numbers, rows = arguments
@@ -199,11 +252,12 @@ class ResidualSet:
     def _allows(self, name: str, function: Any, *numbers: Any) -> bool:
         self._kernels.jitted(name, function)
         rows = np.zeros(self._chunk) if self.splits else None
-        return self._kernels.allows(name, *self._arguments(*numbers, rows))
+        with self._precision():
+            return self._kernels.allows(name, *self._arguments(*numbers, rows))
 
 
 def on_host_if_cpu(matrix: jax.Array) -> Matrix:
-    return np.asarray(matrix) if jax.default_backend() == "cpu" else matrix
+    return np.asarray(matrix) if platform.is_cpu() else matrix
 
 
 def _for_unit_vectors(function: Callable[[jax.Array], Any], size: int, dtype: Any) -> Any:

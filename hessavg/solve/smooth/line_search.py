@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from hessavg.sampling.cost import GRADIENTS_PER_PRODUCT
-from hessavg.solve import quadratic
+from hessavg.optim.cost import GRADIENTS_PER_PRODUCT
+from hessavg.solve import local_model
 from hessavg.solve.descent import Descent
-from hessavg.solve.objective import Objective
+from hessavg.solve.local_model import LocalModel
 from hessavg.solve.progress import Ending, Progress, StopError
-from hessavg.solve.quadratic import Quadratic
-from hessavg.solve.steps import MOST_STEPS, Frame, Limits, Log, Method
+from hessavg.solve.smooth.objective import Objective
+from hessavg.solve.smooth.steps import MOST_STEPS, Frame, Limits, Log, Solver
 
 _CALL_SECONDS = 0.5  # after which the loop returns, to answer Ctrl-C and to show progress
 _CRAWL = 1e-3  # of the loss, as the gain of the recent steps
@@ -33,7 +33,7 @@ class LineSearchDescent(Descent):
         super().__init__(objective, tolerance, progress)
         self.name, self._objective = method, objective
         self._seed: Any = np.uint32(seed)
-        self._method = Method.of(method, objective)
+        self._method = Solver.of(method, objective)
         self._advance = self._method.compile(objective)
         self._cast = objective.parameters.dtype.type
         self._steps, self._next_crawl_check, self._steps_a_call = 0, _FIRST_CRAWL_CHECK, 1
@@ -47,6 +47,9 @@ class LineSearchDescent(Descent):
         cast: Callable[[Any], Any] = self._cast
         self._frame = Frame(cast(self.w), cast(units), cast(self._objective.parameters.start))
         self._carry = self._method.start(cast(self.value), cast(units * gradient), self._seed)
+
+    def is_finite(self) -> bool:
+        return super().is_finite() and bool(np.isfinite(self._gradient).all())
 
     def _take_steps(self) -> bool:
         idle = 0
@@ -107,23 +110,11 @@ class LineSearchDescent(Descent):
 
     def _can_pay_for_check(self) -> bool:
         """If not, the rest of the budget is better spent on steps."""
-        price = GRADIENTS_PER_PRODUCT * quadratic.products_for(len(self.w))
+        price = GRADIENTS_PER_PRODUCT * local_model.products_for(len(self.w))
         return price <= self._progress.eec_left
 
-    def _measure(self) -> Quadratic | None:
-        model = quadratic.from_products(self._product, self._gradient, self._eps)
-        # At exactly zero, JAX gives abs(x)² no curvature, and a norm's square none that is finite.
-        is_degenerate = model is None or not model.curvatures.all()
-        if is_degenerate and self.value == 0 and not self._method.by_differences:
-            return quadratic.from_products(self._difference, self._gradient, self._eps)
-        return model
-
-    def _saddle_ways(self, model: Quadratic) -> list[np.ndarray]:
-        is_complete = len(model.values) == len(self.w)
-        return self._ways_from_saddle(self._product, model, is_complete)
+    def _measure(self) -> LocalModel | None:
+        return self._objective.model(self.w, known=(self.value, self._gradient))
 
     def _product(self, v: np.ndarray) -> np.ndarray:
-        if self._method.by_differences:
-            return self._difference(v)
-        self._progress.pay(GRADIENTS_PER_PRODUCT)
         return self._objective.product(self.w, v)

@@ -1,0 +1,1 @@
+"""`minimize`: its loss, and its methods for many parameters."""

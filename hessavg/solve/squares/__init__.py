@@ -1,0 +1,1 @@
+"""`least_squares`: its loss, sampled Gauss–Newton steps, and standard errors."""
