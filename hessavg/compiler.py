@@ -7,6 +7,8 @@ from typing import Any
 
 import jax
 
+from hessavg.tracing import Trace, changed_flags
+
 # The older code generator compiles small programs in half the time. Newer versions of XLA lack it.
 _QUICK = {"xla_cpu_use_fusion_emitters": False}
 # XLA prices the gathering of a batch by the size of the whole data set, and so splits it over
@@ -14,6 +16,10 @@ _QUICK = {"xla_cpu_use_fusion_emitters": False}
 _ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _UNOPTIMIZED = {"xla_backend_optimization_level": 1}
 _FUSED_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=30000000"
+
+
+_MOST_KEPT = 24  # functions, with their compiled code
+_kept: dict[Any, tuple[Any, "Kernels"]] = {}  # the latest last
 
 
 @functools.cache
@@ -53,17 +59,57 @@ def jit(
     if once:
         wanted |= _UNOPTIMIZED
     wanted |= cpu_options or {}
-    known = {name: value for name, value in wanted.items() if _is_known(name, value)}
+    sharding = options.get("out_shardings")
+    platform = sharding.mesh.devices.flat[0].platform if sharding else jax.default_backend()
+    known = {k: v for k, v in wanted.items() if platform == "cpu" and _is_known(k, v)}
     return jax.jit(fn, compiler_options=known or None, **options)
 
 
 @functools.cache
 def _is_known(name: str, value: Any) -> bool:
     """XLA's options are no stable interface, so one that is refused is left out."""
-    if jax.default_backend() != "cpu":
-        return False
     try:
         jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
     except Exception:
         return False
     return True
+
+
+class Kernels:
+    """What has been compiled for one user's function. `options` are those of `jit`."""
+
+    def __init__(self, **options: Any) -> None:
+        self._options = options
+        self._jitted: dict[Any, Any] = {}
+        self._allowed: dict[Any, bool] = {}
+
+    def jitted(self, name: Any, function: Callable[..., Any], **options: Any) -> Any:
+        if name not in self._jitted:
+            self._jitted[name] = jit(function, **self._options | options)
+        return self._jitted[name]
+
+    def allows(self, name: Any, *arguments: Any) -> bool:
+        """Whether JAX can take the derivatives in a jitted function.
+
+        Forward mode through a `custom_vjp` passes the trace, and fails only when it is lowered.
+        """
+        if name not in self._allowed:
+            try:
+                self._jitted[name].lower(*arguments)
+                self._allowed[name] = True
+            except (TypeError, ValueError, NotImplementedError):
+                self._allowed[name] = False
+        return self._allowed[name]
+
+
+def kernels_for(trace: Trace, name: Any, **options: Any) -> Kernels:
+    """Those of all functions with this trace, which are used under this `name`.
+
+    `jax.jit` goes by a function's identity, and so would miss a new value in its closure. Compiled
+    code calls the very callbacks that it was made with, so those count by their identity.
+    """
+    key = name, trace.digest, tuple(map(id, trace.callbacks)), repr(changed_flags())
+    _kept[key] = _kept.pop(key) if key in _kept else (trace.callbacks, Kernels(**options))
+    while len(_kept) > _MOST_KEPT:
+        del _kept[next(iter(_kept))]
+    return _kept[key][1]

@@ -74,6 +74,17 @@ def x64():
 
 
 @pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    """Runs take the branches of a GPU, on the CPU."""
+    from hessavg.training import devices, step
+
+    monkeypatch.setattr(devices.Layout, "platform", "gpu")
+    step.compiled_steps.cache_clear()
+    yield
+    step.compiled_steps.cache_clear()
+
+
+@pytest.fixture
 def train(tmp_path, monkeypatch):
     """Runs the real command line in this process, with results in a temporary folder."""
     from hessavg.cli import train as command

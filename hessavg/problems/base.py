@@ -16,20 +16,36 @@ from hessavg.errors import InputError
 PyTree = Any
 
 
-class Batch(NamedTuple):
-    """What a loss is evaluated on.
+class _BatchFields(NamedTuple):
+    data: PyTree
+    key: jax.Array
+    size: jax.Array | int
+    hessian: bool = False
+
+
+class Batch(_BatchFields):
+    """What a loss is evaluated on. It unpacks into its first four attributes.
 
     Attributes:
         data: Rows of the problem's data, split over the devices along the first axis.
         key: A random key for dropout and augmentation, new for each batch.
         size: The current size of the gradient batch, of which `data` may be a part.
         hessian: Whether this is a Hessian batch.
+        training: False in an evaluation, which should have no dropout and no augmentation.
     """
 
-    data: PyTree
-    key: jax.Array
-    size: jax.Array | int
-    hessian: bool = False
+    __slots__ = ()
+    training = True  # part of the type, so that it stays a Python bool under `jit`
+
+    def __new__(
+        cls, data: PyTree, key: Any, size: Any, hessian: bool = False, training: bool = True
+    ) -> "Batch":
+        return super().__new__(cls if training else _EvaluationBatch, data, key, size, hessian)
+
+
+class _EvaluationBatch(Batch):
+    __slots__ = ()
+    training = False
 
 
 class Average(Protocol):
@@ -80,7 +96,7 @@ class Problem(abc.ABC):
         """The first parameters, and the model's state (such as BatchNorm's statistics) or None."""
 
     def loss(self, params: PyTree, state: PyTree, batch: Batch) -> tuple[jax.Array, PyTree]:
-        """The loss of each row in training mode, and the new state.
+        """The loss of each row, and the new state.
 
         Only the state from a gradient batch is kept. By default it is the sum of the squares of
         the row's `residuals`, and of the `penalty_residuals`.
@@ -105,7 +121,7 @@ class Problem(abc.ABC):
         return type(self).residuals is not Problem.residuals
 
     def test_metrics(self, params: PyTree, state: PyTree, data: PyTree) -> dict[str, jax.Array]:
-        """Metrics of each test row. By default `test_loss`, the loss under a fixed key."""
+        """Metrics of each test row. By default `test_loss`, the loss with `training` false."""
         return {"test_loss": self._objective(params, state, data)["objective"]}
 
     def evaluate(self, params: PyTree, state: PyTree, average: Average) -> dict[str, float]:
@@ -148,7 +164,7 @@ class Problem(abc.ABC):
         return None
 
     def _objective(self, params: PyTree, state: PyTree, data: PyTree) -> dict[str, jax.Array]:
-        batch = Batch(data, jax.random.key(0), len(jax.tree.leaves(data)[0]))
+        batch = Batch(data, jax.random.key(0), len(jax.tree.leaves(data)[0]), training=False)
         return {"objective": self.loss(params, state, batch)[0]}
 
 

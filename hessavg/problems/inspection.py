@@ -52,16 +52,28 @@ def seems_deterministic(problem: Problem) -> bool:
 
 
 @functools.lru_cache(maxsize=2)
-def uses_key(problem: Problem) -> bool:
+def uses_key(problem: Problem, training: bool = True) -> bool:
     """Whether the loss reads `batch.key`."""
     key = jax.eval_shape(jax.random.key, 0)
     data = problem.take_rows(problem.train, np.arange(min(_ROWS, problem.count_rows())))
 
     def losses(key: jax.Array, params: PyTree, state: PyTree) -> jax.Array:
-        return problem.loss(params, state, Batch(data, key, jnp.int32(_ROWS)))[0]
+        return problem.loss(params, state, Batch(data, key, jnp.int32(_ROWS), training=training))[0]
 
     traced = jax.make_jaxpr(losses)(key, *jax.eval_shape(problem.init, key)).jaxpr
     return any(traced.invars[0] is used for equation in traced.eqns for used in equation.invars)
+
+
+def tests_at_random(problem: Problem) -> bool:
+    """Whether the default `test_loss` is computed with a random key, as with dropout on."""
+    is_default = type(problem).test_metrics is Problem.test_metrics and problem.test is not None
+    return is_default and uses_key(problem, training=False)
+
+
+def shapes_of(problem: Problem) -> tuple[PyTree, jax.ShapeDtypeStruct]:
+    """Those of its parameters, and of a random key's raw data."""
+    key = jax.eval_shape(jax.random.key, 0)
+    return jax.eval_shape(problem.init, key)[0], jax.eval_shape(jax.random.key_data, key)
 
 
 def perturbed(params: PyTree, seed: int) -> PyTree:

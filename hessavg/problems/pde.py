@@ -43,7 +43,11 @@ class NeuralOperator(Problem):
         width: PositiveInt | None = None,
     ) -> None:
         settings = pde.Settings(n_train or 4500, n_test or 500, cells, inputs)
-        self.train, self.test = pde.load(settings, folders.cache, workers)
+        self.train, self.test = (
+            pde.made_up(settings)
+            if folders.shapes_only
+            else pde.load(settings, folders.cache, workers)
+        )
         self._jacobians = self.train["jacobian"]  # validation rows need theirs, whatever the loss
         if loss == "l2":
             del self.train["jacobian"]

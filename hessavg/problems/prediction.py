@@ -34,7 +34,8 @@ def predict(
         rows: A pandas frame, or a file in any format that `problem=table` reads.
 
     Returns:
-        One prediction for each row, in order. Labels that are numbers or booleans come as such.
+        One prediction for each row, in order, also for a row of empty cells. Labels that are
+        numbers or booleans come as such.
 
     Examples:
         >>> hessavg.predict(run, pd.read_csv("new_rows.csv"))  # doctest: +SKIP
@@ -51,15 +52,20 @@ def predict(
     stored = read_json(folder / "encoding.json", table.ENCODING_FORMAT)
     schema, target = _schema(folder, stored), stored["target"]
     if isinstance(rows, str | os.PathLike):
-        sheet = formats.read_like(user_path(rows), schema)
+        sheet = formats.read_like(user_path(rows), schema, keeps_rows=True)
     elif hasattr(rows, "columns") and hasattr(rows, "iloc"):
-        sheet = formats.from_frame(rows, "The frame")
+        numbers = [name for name, column in schema.columns.items() if column.kind == "number"]
+        sheet = formats.from_frame(rows, "The frame", numbers)
     else:
         raise InputError(
             f"rows must be a pandas frame or the path of a file; got {type(rows).__name__}."
         )
     encoding, every = Encoding.from_json(stored, sheet), np.arange(len(sheet))
-    read.apply(sheet, schema, [*encoding.numbers, *encoding.categories])
+    try:
+        read.apply(sheet, schema, [*encoding.numbers, *encoding.categories])
+    except read.UnclearMarkError as error:
+        advice = "Write it as the training file does, or pass a frame that has it as a number."
+        raise InputError(f"{error.doubt} {advice}") from None
     if notes := [*sheet.notes, *encoding.unseen(sheet, every)]:
         warnings.warn(" ".join(notes), stacklevel=2)
 

@@ -6,7 +6,6 @@ import optax
 
 from hessavg.errors import InputError
 from hessavg.problems.base import Batch, NoisyProblem, Problem
-from hessavg.sampling.rules import NormTest
 from hessavg.training.gradients import GROUP_ROWS
 from hessavg.training.loop import Trainer
 from hessavg.training.optimizer import curvature_of, find
@@ -73,9 +72,14 @@ def check_combination(trainer: Trainer) -> None:
         )
     if task.optimizer.schedule == "warmup" and "learning_rate" not in task.numbers:
         raise InputError("harness.schedule=warmup needs an optimizer with a numeric learning_rate.")
-    if not isinstance(rule, NormTest):
+    if rule.evidence is None:
         return
-    if rule.norm == "inverse_hessian" and curvature_of(state.opt_state) is None:
+    if noisy and rule.evidence == "gradients":
+        raise InputError(
+            f"This problem has no rows whose gradients {type(rule).__name__} could test. Use "
+            "sampling=normtest, which compares with its exact gradient, or a schedule."
+        )
+    if rule.needs_curvature and curvature_of(state.opt_state) is None:
         raise InputError(
             "sampling.norm=inverse_hessian needs an optimizer that averages Hessians. "
             "Use sampling.norm=euclidean with this one."

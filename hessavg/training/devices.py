@@ -3,7 +3,9 @@
 import dataclasses
 import os
 import re
+import tempfile
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, Literal
 
 import jax
@@ -11,8 +13,9 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from hessavg import machine
+from hessavg import compiler, machine
 from hessavg.errors import InputError
+from hessavg.locks import claim_slot
 
 PyTree = Any
 
@@ -24,10 +27,16 @@ class Layout:
     """Batches are split over the mesh; everything else is on every device.
 
     The step is written for the whole batch and XLA partitions it, so BatchNorm and the norm test
-    see all rows, and XLA pads a batch that does not divide.
+    see all rows, and XLA pads a batch that does not divide. Devices that are not
+    `present` can only be compiled for, and shapes take the place of their arrays.
     """
 
     mesh: Mesh
+    present: bool = True
+
+    @property
+    def platform(self) -> str:
+        return self.mesh.devices.flat[0].platform
 
     @classmethod
     def of(cls, devices: int | Literal["all"]) -> "Layout":
@@ -43,6 +52,11 @@ class Layout:
         chosen = [device for host in hosts for device in jax.local_devices(host)[:count]]
         return cls(Mesh(chosen, ("batch",)))
 
+    @classmethod
+    def first_device(cls) -> "Layout":
+        """Of this host, for work that must be the same on any number of devices and hosts."""
+        return cls(Mesh(jax.local_devices()[:1], ("batch",)))
+
     @property
     def everywhere(self) -> NamedSharding:
         return NamedSharding(self.mesh, PartitionSpec())
@@ -50,11 +64,23 @@ class Layout:
     def put(self, tree: PyTree) -> PyTree:
         """Copies NumPy arrays, which are equal on all hosts, to every device."""
 
-        def put(x: np.ndarray) -> jax.Array:
+        def put(x: np.ndarray) -> Any:
+            if not self.present:
+                return self._shape_of(x)
             x = np.asarray(x, jax.dtypes.canonicalize_dtype(x.dtype))
             return jax.make_array_from_callback(x.shape, self.everywhere, lambda index: x[index])
 
         return jax.tree.map(put, tree)
+
+    def once(self, fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        """Compiles a function that starts a run, whose results are on every device."""
+        if self.present:
+            return compiler.jit(fn, once=True, out_shardings=self.everywhere)
+        return lambda *given: jax.tree.map(self._shape_of, jax.eval_shape(fn, *given))
+
+    def _shape_of(self, x: Any) -> jax.ShapeDtypeStruct:
+        dtype = jax.dtypes.canonicalize_dtype(x.dtype, allow_extended_dtype=True)
+        return jax.ShapeDtypeStruct(x.shape, dtype, sharding=self.everywhere)
 
     def split(self, tree: PyTree) -> PyTree:
         """Within compiled code, splits the first axis over the devices."""
@@ -109,14 +135,27 @@ def _gpus_of_task() -> list[int]:
     The list is empty if their number is not known, which JAX takes for all.
     """
     on_node = int(os.environ.get("SLURM_GPUS_ON_NODE", "0"))
-    seen, tasks = len(machine.listed_gpus()) or on_node, _tasks_on_node()
-    is_bound = {"SLURM_GPUS_PER_TASK", "SLURM_GPU_BIND"} & os.environ.keys() or any(
-        "gpu" in os.environ.get(name, "") for name in ("SLURM_TRES_PER_TASK", "SLURM_TRES_BIND")
-    )
-    if is_bound or seen < max(tasks, on_node):  # SLURM shows the task only its own
+    listed = machine.listed_gpus()
+    seen, tasks = len(listed) or on_node, _tasks_on_node()
+    if _has_gpus_of_its_own() or seen <= (share := max(on_node, seen) // tasks or 1):
         return list(range(seen))
-    first = int(os.environ.get("SLURM_LOCALID", "0")) * (share := seen // tasks)
+    slot = int(os.environ.get("SLURM_LOCALID", "0"))
+    if seen < on_node:  # as with --gpu-bind=closest, where some tasks see the same few
+        step = "-".join(os.environ.get(f"SLURM_{name}_ID", "") for name in ("JOB", "STEP"))
+        name = f"hessavg-{os.getuid()}-{step}-{'-'.join(listed)}"
+        slot = claim_slot(Path(tempfile.gettempdir()) / name, tasks)
+    first = slot % (seen // share) * share
     return list(range(first, first + share))
+
+
+def _has_gpus_of_its_own() -> bool:
+    """Whether SLURM shows each task other GPUs. The bindings none and closest do not."""
+    names = "SLURM_GPU_BIND", "SLURM_TRES_BIND", "SLURMD_TRES_BIND"  # by version, and by command
+    binding = "".join(os.environ.get(name, "") for name in names)
+    if re.search(r"none|closest", binding):
+        return False
+    asked = binding + os.environ.get("SLURM_TRES_PER_TASK", "")
+    return "SLURM_GPUS_PER_TASK" in os.environ or bool(re.search(r"gpu|single|per_task", asked))
 
 
 def _tasks_on_node() -> int:

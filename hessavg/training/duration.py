@@ -45,6 +45,10 @@ class Epochs:
         """How much is done, out of how much, as far as milestones are concerned."""
         return at.epoch, self.length
 
+    def elapsed(self, at: Position) -> tuple[float, float]:
+        """The same for a sampling rule: in epochs, or under a budget in E.E.C."""
+        return at.epoch, self.length
+
     def last_epoch(self, at: Position) -> int:
         """The next epoch before which something other than a step has to happen."""
         evaluation = at.epoch + self.eval_every - at.epoch % self.eval_every
@@ -54,7 +58,7 @@ class Epochs:
     def work_limit(self, at: Position) -> float:
         return math.inf
 
-    def meter(self, at: Position, price: int) -> None:
+    def meter(self, at: Position, price: int, is_limited: bool) -> None:
         return None
 
     def arrive(self, at: Position, refused: bool) -> bool:
@@ -75,6 +79,7 @@ class Budget:
     length: float
     stops: tuple[float, ...]
     marks: frozenset[float]
+    rows: int
 
     def progress(self, at: Position) -> float:
         return at.work / self.length
@@ -82,13 +87,17 @@ class Budget:
     def stage(self, at: Position) -> tuple[float, float]:
         return (0.0, *self.stops)[at.stops_passed], 1.0
 
+    def elapsed(self, at: Position) -> tuple[float, float]:
+        return at.work / self.rows, self.length / self.rows
+
     def last_epoch(self, at: Position) -> int:
         return _LARGEST_COUNT
 
-    def meter(self, at: Position, price: int) -> np.ndarray:
+    def meter(self, at: Position, price: int, is_limited: bool) -> np.ndarray:
         if self.length / price > _LARGEST_COUNT / 2:
             raise InputError("This budget is too large to be counted. Lower it, or use epochs.")
-        return np.array([divmod(at.work, price), divmod(self.work_limit(at), price)], np.int32)
+        limit = divmod(self.work_limit(at), price) if is_limited else (_LARGEST_COUNT, 0)
+        return np.array([divmod(at.work, price), limit], np.int32)
 
     def arrive(self, at: Position, refused: bool) -> bool:
         if not refused and at.work < self.work_limit(at):
@@ -109,8 +118,8 @@ class Budget:
 
 
 def duration_of(loop: LoopSettings, sampling: Sampling, rows: int) -> Epochs | Budget:
-    turns = frozenset((*loop.decay_milestones, *sampling.turns()))
+    turns = frozenset((*loop.decay_milestones, *(sampling.turns() or ())))
     if loop.budget is None:
         return Epochs(loop.epochs, loop.eval_every, turns, rows)
     marks = frozenset(loop.mark_fractions())
-    return Budget(loop.budget * rows, tuple(sorted(turns | marks)), marks)
+    return Budget(loop.budget * rows, tuple(sorted(turns | marks)), marks, rows)

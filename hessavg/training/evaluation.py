@@ -57,6 +57,24 @@ class Evaluator:
             metrics = metrics | {"step_size": float(search.learning_rate)}
         return {name: float(value) for name, value in metrics.items()}
 
+    def traced(self, state: TrainState) -> dict[str, jax.stages.Traced]:
+        """The programs that the problem's `evaluate` calls. Only the state's shapes are read."""
+        programs = {}
+
+        def tracing(metrics: Metrics, split: Split, rows: int | None = None) -> dict[str, float]:
+            width = min(self.problem.count_rows(split), rows or _ROWS_PER_BATCH, _ROWS_PER_BATCH)
+            data = data_on_devices(self.problem, self.layout, split)
+            compiled: Any = _compiled(self.problem, self.layout, _Same(metrics))
+            traced = compiled.trace(
+                state.params, state.model_state, data, np.zeros(width, np.int32)
+            )
+            programs[f"evaluation, {split}"] = traced
+            return dict.fromkeys(traced.out_info, 1.0)
+
+        ones = jax.tree.map(lambda x: np.ones(x.shape, x.dtype), state[:2])
+        self.problem.evaluate(ones[0], ones[1], tracing)
+        return programs
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Same:

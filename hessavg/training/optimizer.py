@@ -1,8 +1,8 @@
 """An optimizer as the loop sees it: how to build it, what to pass it, and what it costs."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
-from typing import Any, Literal
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,32 @@ import optax
 
 from hessavg.errors import InputError
 from hessavg.optim.averaging import Counters
+from hessavg.optim.cost import GRADIENTS_PER_PRODUCT, HessianCost
 from hessavg.optim.gauss_newton import GaussNewton
-from hessavg.optim.linesearch import LineSearchState
+from hessavg.optim.products import ValueFn
 from hessavg.optim.protocol import Curvature
-from hessavg.sampling.cost import HessianCost
+from hessavg.optim.quasi_newton import LineSearchState
+
+_TRIAL_WARMUP_STEPS = 7  # any number that is no default
+
+
+class Charge(NamedTuple):
+    """What an optimizer pays for the derivatives that its state does not count.
+
+    Attributes:
+        hessian_passes: Gradients on the Hessian batch, at `every`-th step. A product is two.
+        gradient_passes: Further gradients on the gradient batch, at each step.
+        covers_estimator: Whether it takes the place of what an estimator was counted to cost.
+        is_known: False if the derivatives could not be counted, and were not declared.
+        is_derived: Whether it rests on derivatives that were found in the optimizer's trace.
+    """
+
+    hessian_passes: int = 0
+    every: int = 1
+    gradient_passes: int = 0
+    covers_estimator: bool = False
+    is_known: bool = True
+    is_derived: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,12 +45,14 @@ class Optimizer:
     Attributes:
         build: Makes the transformation from its numeric settings, a key, and its warm-up's steps.
         extra_args: The names of what its `update` receives.
-        cost: Its Hessian work: for plans, and for E.E.C. if its state does not count products.
+        cost: Its Hessian work, as plans expect it.
         schedule: How much of the run's schedule applies to it.
         reuses_gradient: Whether its state has `value` and `grad` at the new parameters.
         eval_params: From its state and the parameters, those at which to evaluate.
         code: For a user's own optimizer, what `build` computes today.
         gauss_newton: The settings of that method, which takes residuals and has no `build`.
+        charge: What E.E.C. counts besides the products in its state.
+        averages_magnitudes: Whether a dense average is that of `|H|`.
     """
 
     build: Callable[[Mapping[str, Any], Any, int], optax.GradientTransformation]
@@ -39,6 +63,8 @@ class Optimizer:
     eval_params: Callable[[optax.OptState, optax.Params], optax.Params] | None = None
     code: str | None = None
     gauss_newton: GaussNewton | None = None
+    charge: Charge = Charge()  # noqa: RUF009
+    averages_magnitudes: bool = False
 
     @property
     def searches_line(self) -> bool:
@@ -51,11 +77,42 @@ class Optimizer:
         tx = self.build(numbers, jax.random.wrap_key_data(raw_key), warmup_steps)
         return optax.with_extra_args_support(tx)
 
-    def products(self, new_state: optax.OptState, step: jax.Array) -> jax.Array:
-        """The Hessian products computed in `step`, which led to `new_state`."""
-        if counters := find(new_state, Counters):
-            return jnp.stack([counted.products for counted in counters]).sum()
-        return jnp.where(step % self.cost.every == 0, self.cost.products or 0, 0)
+    def hessian_passes(self, new_state: optax.OptState, step: jax.Array) -> jax.Array:
+        """The work of `step`, which led to `new_state`, in gradients on the Hessian batch."""
+        passes = jnp.where(step % self.charge.every == 0, self.charge.hessian_passes, 0)
+        for counters in find(new_state, Counters):
+            if not (counters.has_estimator and self.charge.covers_estimator):
+                passes += (GRADIENTS_PER_PRODUCT * counters.products).astype(jnp.int32)
+        return passes
+
+    def trial_step(
+        self,
+        losses: Sequence[ValueFn],
+        params: optax.Params,
+        grads: optax.Updates,
+        numbers: Mapping[str, Any],
+        raw_key: jax.Array,
+    ) -> tuple[optax.Updates, optax.OptState]:
+        """One step, to be traced. `losses` are those on the gradient and the Hessian batch."""
+        gradient_loss, hessian_loss = losses
+        tx = self.transformation(numbers, raw_key, _TRIAL_WARMUP_STEPS)
+        extra_args = self.arguments(gradient_loss(params), grads, gradient_loss, hessian_loss)
+        first = jax.tree.map(jnp.asarray, tx.init(params))
+        # Behind the barrier, the first state is no constant on which Python could branch.
+        return tx.update(grads, jax.lax.optimization_barrier(first), params, **extra_args)
+
+    def arguments(
+        self, value: Any, grads: optax.Updates, gradient_loss: ValueFn, hessian_loss: ValueFn
+    ) -> dict[str, Any]:
+        """The extra arguments of its `update`."""
+        value_fn = gradient_loss if self.searches_line else hessian_loss
+        offered = {"value": value, "grad": grads, "hessian_fn": hessian_loss}
+        return {name: offered.get(name, value_fn) for name in self.extra_args}
+
+
+def counts_trials(state: optax.OptState) -> bool:
+    """Whether a line search in it says how often it has evaluated the loss."""
+    return bool(_having(state, "num_linesearch_steps"))
 
 
 def line_search_gradients(new_state: optax.OptState) -> Any:

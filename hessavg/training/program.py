@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import optax
 
+from hessavg.optim.cost import work
 from hessavg.problems.base import Problem, PyTree
-from hessavg.sampling import cost
 from hessavg.sampling.rules import Sampling
 from hessavg.training.devices import Layout
+from hessavg.training.gradients import BatchTest
 from hessavg.training.optimizer import Optimizer
 from hessavg.training.settings import Ramp
 
@@ -23,6 +24,7 @@ class Program:
         accumulate: Whether a gradient batch has more rows than that.
         full: Whether the gradient batch is all rows.
         whole: Whether the gradient batch is the data as it lies, with no shuffle and no gather.
+        test: The rule's test, while the batch may still grow.
         budgeted: Whether a step is refused if its work would pass a limit.
     """
 
@@ -39,13 +41,13 @@ class Program:
     full: bool
     whole: bool
     hessian_rows: int
-    norm_test: bool
+    test: BatchTest | None
     budgeted: bool
 
     @property
     def price(self) -> int:
         """The work of one Hessian product, in gradient rows."""
-        return cost.work(0, 1, self.hessian_rows)
+        return work(0, 1, self.hessian_rows)
 
     @property
     def shuffles(self) -> bool:
@@ -81,7 +83,7 @@ class Counts(NamedTuple):
     gradient_known: Any  # whether the optimizer's state has the gradient on all rows
     gradient_rows: Any = 0  # since the call, like `products`
     products: Any = 0
-    required: Any = 0  # the size that the norm test asks for
+    required: Any = 0  # the size that the rule's test asks for
     diverged: Any = 0
     refused: Any = 0  # whether a step was computed and dropped, for passing the limit
 
@@ -93,8 +95,13 @@ class Inputs(NamedTuple):
     order: Any
     hessian_cycle: jax.Array
     keys: jax.Array  # raw keys: for the batches, and for the optimizer
-    numbers: dict[str, jax.Array]  # the optimizer's step size and other numeric settings
+    numbers: dict[str, Any]  # the optimizer's step size and other numeric settings
     decay: Any  # the milestones' factor on the update
     length: Any  # of the run: in epochs, or under a budget in gradient rows
     # The work done before the call and its limit, each as `divmod(work, price)` to fit int32.
     meter: Any
+
+
+def strongly_typed(tree: PyTree) -> PyTree:
+    """Weak types would turn strong in the first step, and compile the second one anew."""
+    return jax.tree.map(lambda x: jax.numpy.asarray(x, jax.typeof(x).dtype), tree)

@@ -35,6 +35,7 @@ class LoopSettings:
     micro_batch_size: int
     divergence_factor: float
     matmul_precision: str | None = None
+    diagnostics: bool = False
 
     def mark_fractions(self) -> list[float]:
         """The fractions of a budget at which a run is evaluated."""

@@ -12,10 +12,10 @@ from jax import lax
 from hessavg import compiler
 from hessavg.optim.averaging import all_finite
 from hessavg.optim.convolutions import convolves, needs_fast_convolutions, with_fast_convolutions
-from hessavg.optim.curvature import probes_in_turn
+from hessavg.optim.cost import GRADIENTS_PER_PRODUCT
+from hessavg.optim.products import probes_in_turn
 from hessavg.problems.base import Batch, PyTree
 from hessavg.sampling.rows import random_rows, window
-from hessavg.sampling.rules import NormTest
 from hessavg.training.gradients import Gradient, GradientBatch
 from hessavg.training.optimizer import curvature_of, known_gradient, line_search_gradients
 from hessavg.training.program import Counts, Inputs, Program, TrainState
@@ -30,7 +30,7 @@ Carry = tuple[TrainState, jax.Array]
 
 @functools.lru_cache(maxsize=64)
 def compiled_steps(program: Program) -> Any:
-    """Steps until the last step or epoch, a failed norm test, a refusal, or a loss of NaN or inf.
+    """Steps until the last step or epoch, a failed test, a refusal, or a loss of NaN or inf.
 
     It may also stop sooner, when the Hessian rows that it drew ahead are used up.
     """
@@ -111,29 +111,24 @@ def _step(
     gradient = _gradient(program, batch, state, now)
 
     def gradient_loss(params: PyTree) -> jax.Array:
-        return batch.mean_loss(params, state.model_state, tested=program.norm_test)
+        return batch.mean_loss(params, state.model_state, program.test)
 
     def hessian_loss(params: PyTree) -> jax.Array:
         data = batch.take(_hessian_rows(program, inputs, now, drawn))
         hessian_batch = Batch(data, _key(inputs, now.step, _HESSIAN_KEY), now.size, hessian=True)
         return program.problem.loss(params, state.model_state, hessian_batch)[0].mean()
 
-    value_fn = gradient_loss if optimizer.searches_line else hessian_loss
-    offered = {
-        "value_fn": value_fn,
-        "obj_fn": value_fn,
-        "hessian_fn": hessian_loss,
-        "value": gradient.value,
-        "grad": gradient.grads,
-    }
-    numbers, factor = _scheduled(program, inputs, now, batch.count)
+    numbers, factor = scheduled(program, inputs, now, batch.count)
     tx = optimizer.transformation(numbers, inputs.keys[1], program.warmup_steps)
-    extra_args = {name: offered[name] for name in optimizer.extra_args}
+    extra_args = optimizer.arguments(gradient.value, gradient.grads, gradient_loss, hessian_loss)
     updates, opt_state = tx.update(gradient.grads, state.opt_state, state.params, **extra_args)
     params = optax.apply_updates(state.params, optax.tree.scale(factor, updates))
 
-    products = optimizer.products(opt_state, now.step)
-    work = gradient.work + batch.count * line_search_gradients(opt_state)
+    passes = optimizer.hessian_passes(opt_state, now.step)
+    products, odd_passes = jnp.divmod(passes, GRADIENTS_PER_PRODUCT)
+    further_gradients = line_search_gradients(opt_state) + optimizer.charge.gradient_passes
+    work = gradient.work + batch.count * further_gradients + odd_passes * program.hessian_rows
+    used_hessian_batch = (passes > 0) | (not optimizer.charge.is_known)
     epoch_ends = now.offset + batch.count == program.rows
     # On all rows, the loss can cost as much as its gradient, which shows divergence too.
     skips_value = program.whole and program.problem.is_deterministic and not optimizer.searches_line
@@ -141,7 +136,7 @@ def _step(
         step=now.step + 1,
         epoch=now.epoch + epoch_ends,
         offset=jnp.where(epoch_ends, 0, now.offset + batch.count),
-        cycle=(now.cycle + (products > 0) * program.hessian_rows) % program.rows,
+        cycle=(now.cycle + used_hessian_batch * program.hessian_rows) % program.rows,
         gradient_known=program.reuses_gradient,
         gradient_rows=now.gradient_rows + work,
         products=now.products + products,
@@ -152,12 +147,10 @@ def _step(
 
 
 def _gradient(program: Program, batch: GradientBatch, state: TrainState, now: Counts) -> Gradient:
-    rule = program.sampling
-    if program.norm_test and isinstance(rule, NormTest):
+    if test := program.test:
         curvature = curvature_of(state.opt_state)
-        metric = curvature.solve if curvature and rule.norm == "inverse_hessian" else None
-        theta, iota = rule.tolerances(now.step.astype(float))
-        return batch.tested_gradient(state.params, state.model_state, theta, iota, metric)
+        metric = curvature.solve if curvature and test.rule.needs_curvature else None
+        return batch.tested_gradient(state.params, state.model_state, test, now.step, metric)
     if not program.reuses_gradient:
         return batch.gradient(state.params, state.model_state)
     value, grads = known_gradient(state.opt_state)
@@ -179,7 +172,7 @@ def _hessian_rows(program: Program, inputs: Inputs, now: Counts, drawn: jax.Arra
             return window(inputs.order, now.offset, program.hessian_rows)
 
 
-def _scheduled(
+def scheduled(
     program: Program, inputs: Inputs, now: Counts, count: jax.Array
 ) -> tuple[dict[str, Any], Any]:
     """The optimizer's numbers and the factor on its update, in the middle of this step's batch."""

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import os
+import shutil
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -10,7 +11,7 @@ from typing import Any
 
 from hessavg import console
 from hessavg.files import read_json, write_json, write_text
-from hessavg.store.labels import SUPERSEDED, TRIALS
+from hessavg.store.labels import PLAIN_NAMES, SUPERSEDED, TRIALS, metric_name
 from hessavg.store.runs import AXES, Row, RunFolder
 
 FORMAT = 1
@@ -104,6 +105,7 @@ class Tracker:
         self._config, self._group, self._section = config, group, section
         self._path = folder.tracking_notes
         self._run: Any = None
+        self._first_new = 0
 
     @contextlib.contextmanager
     def session(self, history: Sequence[Row]) -> Iterator[None]:
@@ -124,11 +126,13 @@ class Tracker:
                     self._close(status)
 
     def log(self, row: Row, index: int) -> None:
-        if self._run is not None:
+        """A run that went back to a checkpoint repeats rows, which W&B has and would refuse."""
+        if self._run is not None and index >= self._first_new:
             run, self._run = self._run, None  # stays None after a fault, so that it warns once
             with _forgiving():
                 own = {f"{self._section}/{name}": row[name] for name in row.keys() - _COSTS}
-                run.log(row | own, step=index, commit=True)
+                named = {metric_name(name): value for name, value in (row | own).items()}
+                run.log(named, step=index, commit=True)
                 self._run = run
 
     def replay(self) -> None:
@@ -153,6 +157,7 @@ class Tracker:
 
     def _open(self, history: Sequence[Row]) -> None:
         notes, spare_id = self._notes(), _new_notes()["id"] if self._path.exists() else None
+        notes[PLAIN_NAMES] = notes.get(PLAIN_NAMES, not notes["sent"])
         write_json(self._path, notes)
         self._run = run = self._destination.open(
             self._folder.path,
@@ -170,8 +175,13 @@ class Tracker:
         for axis in AXES:
             run.define_metric(axis)
         run.define_metric("*", step_metric="eec")
-        for index in range(run.step, len(history)):
-            self.log(history[index], index)
+        self._first_new = run.step
+        for index, row in enumerate(history):
+            self.log(row, index)
+        if run.offline:  # this file has all rows, so the earlier ones would send some twice
+            for earlier in self._folder.path.glob(f"wandb/offline-run-*-{notes['id']}"):
+                if earlier.resolve() != Path(run.dir).resolve().parent:
+                    shutil.rmtree(earlier, ignore_errors=True)
         if notes.get(SUPERSEDED) and not run.offline:
             _retire(f"{run.entity}/{run.project}", notes.pop(SUPERSEDED))
             write_json(self._path, notes)

@@ -5,7 +5,7 @@ import pytest
 
 import hessavg
 from hessavg.config.compose import spec_of
-from hessavg.optim.curvature import hessian_operator
+from hessavg.optim.products import hessian_operator
 from hessavg.problems.augmentation import augment
 from hessavg.problems.networks import MLP, Functional, ResNet
 from hessavg.study.execution import components

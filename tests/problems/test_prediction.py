@@ -1,4 +1,5 @@
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -72,3 +73,47 @@ def test_a_run_without_a_stored_schema(run):
     rows = pd.read_csv(RELEASED / "plants-test.csv")
     for given in (rows, RELEASED / "plants-test.csv"):
         check_against_the_stored_metrics(run, hessavg.predict(run, given), rows[target].to_numpy())
+
+
+def test_each_row_gets_its_prediction_or_the_file_is_refused(run_of, tmp_path):
+    (run,), file = run_of("real").runs, tmp_path / "new.csv"
+    first, last = "1,5;True;far", "-2,5;False;001"
+
+    def predicted(*lines):
+        file.write_text("\n".join(["a;wet;site", *lines, ""]))
+        with warnings.catch_warnings(action="ignore"):  # of unseen categories
+            return hessavg.predict(run, file)
+
+    expected = predicted(first, "", last, "")
+    assert len(expected) == 2
+    for odd in (";;", "NA;NA;NA", ";;Total"):
+        for place in range(3):
+            found = predicted(*np.insert(np.array([first, last], object), place, odd))
+            np.testing.assert_allclose(np.delete(found, place), expected, rtol=1e-6)
+    with pytest.raises(InputError, match="line 2: 'unknown'"):
+        predicted("unknown;unknown;unknown", first, last)
+
+
+@pytest.mark.parametrize("has_header", [True, False])
+def test_a_first_row_is_not_taken_for_units_or_a_title(train, tmp_path, has_header):
+    header, file = "a;b;y\n" * has_header, tmp_path / "rows.csv"
+    file.write_text(header + "".join(f"{n % 7};{n % 5};{n / 3:.1f}\n" for n in range(40)))
+    target = f"problem.target={'y' if has_header else 'column3'}"
+    (run,) = train("problem=table", f"problem.dataset={file}", target, "epochs=1").runs
+    for odd in (";;", "1;;", "NA;NA;"):
+        file.write_text(f"{header}{odd}\n1;2;3\n3;4;5\n")
+        assert len(hessavg.predict(run, file)) == 3
+    file.write_text(f"{header}unknown;unknown;\n1;2;3\n3;4;5\n")
+    with pytest.raises(InputError, match="is no number"):
+        hessavg.predict(run, file)
+
+
+def test_a_frames_text_is_read_by_the_schema(run_of):
+    (run,), rows = run_of("real").runs, run_of.test[:2]
+    for cells, numbers in (
+        (["1,765", "2,125"], [1.765, 2.125]),
+        (["1,5", "2"], [1.5, 2]),
+        ([1.765, "2,125"], [1.765, 2.125]),
+    ):
+        found, expected = (hessavg.predict(run, rows.assign(a=a)) for a in (cells, numbers))
+        np.testing.assert_array_equal(found, expected)

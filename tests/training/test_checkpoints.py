@@ -195,7 +195,7 @@ def test_a_full_disk_is_named_and_loses_nothing(
 
     stop_after(6)
     with monkeypatch.context() as patch:
-        patch.setattr("hessavg.training.runner.save_weights", full)
+        patch.setattr("hessavg.training.weights.save_weights", full)
         failed = train(*RUN, ok=False)
     assert "The disk is full" in failed.output
     assert "Traceback" not in failed.output

@@ -53,7 +53,7 @@ def test_the_norm_test_and_micro_batches_see_the_whole_batch(train, problem):
 def test_each_device_holds_its_shard_of_both_batches(count):
     overrides = [f"devices={count}", "sampling.batch_size=52", "sampling.hessian_batch_size=44"]
     trainer = loop.Trainer(components.build_task(spec_of(*overrides)))
-    texts = [trainer.traced().lower().compile().as_text()]
+    texts = [trainer.traced()["step"].lower().compile().as_text()]
     for _ in range(2):
         trainer.advance(1)
     rows = set(map(int, re.findall(r"f32\[(\d+),(?:1,)?30\]", texts[0]))) - {569, 1}

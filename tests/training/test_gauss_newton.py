@@ -5,17 +5,17 @@ import pytest
 
 import hessavg
 from hessavg.config.compose import spec_of
-from hessavg.solve.residuals import ResidualSet
+from hessavg.solve.squares.residuals import ResidualSet
 from hessavg.study.execution import components
 from hessavg.training import checkpoints
-from hessavg.training.gauss_newton import trainer_for
+from hessavg.training.loop import Trainer
 from tests.training.helpers import complete
 
 RUN = "problem=pinn problem.hidden=[8,8] problem.points=1500 optimizer=gauss_newton marks=4"
 
 
 def trainer(*overrides):
-    return trainer_for(components.build_task(spec_of(*RUN.split(), "budget=30", *overrides)))
+    return Trainer(components.build_task(spec_of(*RUN.split(), "budget=30", *overrides)))
 
 
 def test_it_resumes_exactly_and_agrees_on_four_devices(tmp_path, x64):
@@ -39,7 +39,7 @@ def test_every_evaluation_of_a_row_is_counted(x64, monkeypatch):
         return call(self, name, function, *arguments)
 
     monkeypatch.setattr(ResidualSet, "_call", counting)
-    monkeypatch.setattr(run._sampler._sets[0], "_chunk", 4)
+    monkeypatch.setattr(run._stepper._sets[0], "_chunk", 4)
     before = run.position.work
     run.advance(1)
     assert run.position.work - before == 4 * sum(counted) >= 1500 + 4 * 512

@@ -12,23 +12,19 @@ import pytest
 from hessavg.cli import check as command
 from hessavg.config.compose import spec_of
 from hessavg.study.check.cases import CASES, case_spec
+from hessavg.study.check.compiling import without_data
+from hessavg.study.check.gpus import GPUS
 from hessavg.study.execution import components
+from hessavg.study.reproduction import gpu_plan
+from hessavg.study.reproduction.runs import Reproduction
 from hessavg.training import checkpoints, devices, step
 from hessavg.training.loop import Trainer
 from tests.support import EXAMPLES
 
 
-@pytest.fixture
-def as_on_a_gpu(monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    step.compiled_steps.cache_clear()
-    yield
-    step.compiled_steps.cache_clear()
-
-
 def traced(spec):
     with jax.enable_x64(spec.precision == "float64"):
-        return Trainer(components.build_task(spec)).traced()
+        return Trainer(components.build_task(spec)).traced()["step"]
 
 
 # A Gauss–Newton step is no single program: tests/training/test_gauss_newton.py has its parts.
@@ -111,3 +107,42 @@ def test_the_whole_check_passes_on_healthy_devices(count):
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     assert done.stdout.count("| ok |") == len(CASES)
+
+
+def test_without_the_compiler_the_check_says_how_to_get_it(monkeypatch):
+    monkeypatch.setitem(sys.modules, "jax_plugins", None)
+    monkeypatch.setattr("sys.argv", ["hessavg-check", "--gpu", "a100"])
+    with pytest.raises(SystemExit, match=r"pip install '\.\[cuda\]'"):
+        command.main()
+
+
+def test_the_plan_counts_the_arithmetic_of_a_network():
+    """A gradient takes about three passes of two operations a weight, but for the first layer's."""
+    spec = spec_of("problem=pde", "optimizer=sgd", "epochs=2", "problem.n_train=64")
+    problem = components.load_problem(without_data(spec)).problem
+    shapes = jax.eval_shape(problem.init, jax.random.key(0))[0]
+    weights = sum(leaf.size for leaf in jax.tree.leaves(shapes))
+    work = gpu_plan.work_of(spec)
+    assert work.steps == 2 * 64 // spec.sampling.batch_size
+    assert 5 < work.flops / (2 * 64 * weights) < 7
+
+
+def test_on_the_gpu_itself_the_plan_times_steps(tmp_path, monkeypatch):
+    (tmp_path / "own.yaml").write_text(
+        "title: Own\nmethods: {SGD: {optimizer: sgd}, Dan: {optimizer: dan}}\n"
+        "parts: [{name: own, settings: {problem: pde, problem.n_train: 64, epochs: 3},\n"
+        "  columns: [{label: loss, metric: train_loss}],\n"
+        "  rows: [{method: SGD, learning_rate: 0.01}, {method: Dan, learning_rate: 0.01}]}]"
+    )
+    monkeypatch.setattr(gpu_plan, "check_compiler", lambda: None)
+    monkeypatch.setattr(gpu_plan, "_memory", lambda runs, gpu: (0, [], []))
+    own = Reproduction(None, str(tmp_path / "own.yaml"), [f"results_dir={tmp_path}"])
+    bound, timed = (gpu_plan.gpu_plan(own, GPUS["a100"], is_here) for is_here in (False, True))
+    assert "lower bound" in bound.markdown()
+    assert "lower bound" not in timed.markdown()
+    assert float(timed.rows[0][2]) > 10 * float(bound.rows[0][2].lstrip("≥")) > 0
+
+
+def test_few_rows_a_device_get_a_note(train):
+    assert "One GPU a run" in train("devices=4", "epochs=1", "sampling.batch_size=32").output
+    assert "One GPU a run" not in train("devices=2", "epochs=1", "sampling.batch_size=256").output

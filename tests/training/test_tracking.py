@@ -1,16 +1,23 @@
+import contextlib
 import json
 import struct
+import time
 from types import SimpleNamespace
+from unittest.mock import MagicMock
 
 import pytest
 import wandb
+from google.protobuf.message import DecodeError
 from wandb.proto import wandb_internal_pb2
 
 import hessavg
 from hessavg.errors import InputError
 from hessavg.report import dashboard
+from hessavg.store.labels import metric_name
+from hessavg.store.runs import RunFolder
 from hessavg.training.loop import Trainer
-from tests.support import FIXTURES, metrics
+from hessavg.training.tracking import Destination, Tracker
+from tests.support import FIXTURES, metrics, only_run
 
 OFFLINE = "wandb.mode=offline"
 
@@ -36,6 +43,18 @@ def records(path):
             pending = b""
 
 
+def flushed_records(path):
+    """W&B's service may write the file only after `finish` has returned."""
+    deadline = time.monotonic() + 30
+    while True:
+        with contextlib.suppress(DecodeError):  # a record that is half written
+            found = list(records(path))
+            if any(record.HasField("exit") for record in found):
+                return found
+        assert time.monotonic() < deadline, f"{path} has no exit record"
+        time.sleep(0.02)
+
+
 def values(items):
     return {item.key or ".".join(item.nested_key): json.loads(item.value_json) for item in items}
 
@@ -44,7 +63,7 @@ def read(folder):
     """The W&B runs under a folder, oldest first."""
     runs = []
     for path in sorted(folder.glob("wandb/offline-run-*/*.wandb")):
-        found = list(records(path))
+        found = flushed_records(path)
         of = lambda kind: [getattr(r, kind) for r in found if r.HasField(kind)]  # noqa: B023, E731
         runs.append(
             {
@@ -98,7 +117,7 @@ def test_diverged_and_failed_runs_are_marked(train):
         assert (run["exit"], run["summary"]["status"], run["run"].tags) == (1, status, [status])
 
 
-def test_a_resumed_run_keeps_its_id(train, monkeypatch):
+def test_a_resumed_run_keeps_its_id(train, monkeypatch, tmp_path):
     advance = Trainer.advance
 
     def stopping(self, steps):
@@ -109,10 +128,11 @@ def test_a_resumed_run_keeps_its_id(train, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(Trainer, "advance", stopping)
         train("epochs=4", "checkpoint_seconds=0", OFFLINE, ok=False)
-    runs = read(train("epochs=4", OFFLINE).runs[0])
-    assert [run["summary"]["status"] for run in runs] == ["interrupted", "finished"]
-    assert runs[0]["run"].run_id == runs[1]["run"].run_id
-    assert [row["epoch"] for row in runs[1]["history"]] == [0, 1, 2, 3, 4]
+    (first,) = read(only_run(tmp_path / "results"))
+    (last,) = read(train("epochs=4", OFFLINE).runs[0])  # which has all rows, and stands alone
+    assert (first["summary"]["status"], last["summary"]["status"]) == ("interrupted", "finished")
+    assert first["run"].run_id == last["run"].run_id
+    assert [row["epoch"] for row in last["history"]] == [0, 1, 2, 3, 4]
 
 
 def test_a_reused_run_is_sent_once(train):
@@ -171,7 +191,7 @@ def service(monkeypatch):
     monkeypatch.setattr(wandb, "login", lambda **_: True)
     monkeypatch.setattr(wandb, "init", init)
     monkeypatch.setattr(wandb, "Api", lambda **_: SimpleNamespace(runs=runs))
-    for module in ("sweep", "comparison.call"):
+    for module in ("sweep", "comparison.running"):
         monkeypatch.setattr(f"hessavg.study.{module}.log_sweep", lambda *_: None)
     return seen
 
@@ -235,3 +255,20 @@ def test_each_problem_has_a_section_that_only_its_winners_log_to(service, tmp_pa
     assert [(len(own), len(set(own))) for own in groups] == [(4, 2)] * 2
     assert not set(groups[0]) & set(groups[1])
     assert [(len(own), len(set(own))) for own in map(shown, trials.panels)] == [(8, 2)] * 2
+
+
+@pytest.mark.parametrize(
+    ("name", "plain"), [("f1 (macro)", "f1_macro_"), ("2-norm", "_2_norm"), ("a-b/c", "a_b/c")]
+)
+def test_names_of_metrics_follow_wandbs_rules(name, plain):
+    assert metric_name(name) == plain
+
+
+def test_rows_that_wandb_has_are_not_sent_again_after_going_back(tmp_path, monkeypatch):
+    run = MagicMock(step=3, offline=True, dir=tmp_path)
+    monkeypatch.setattr(Destination, "open", lambda *_, **__: run)
+    tracker = Tracker(Destination("offline"), RunFolder(tmp_path), tmp_path, {}, "group", "section")
+    with tracker.session([{"eec": 0}, {"eec": 1}]):
+        for index in (2, 3, 4):
+            tracker.log({"eec": index}, index)
+    assert [call.kwargs["step"] for call in run.log.call_args_list] == [3, 4]

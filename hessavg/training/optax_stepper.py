@@ -1,0 +1,223 @@
+"""The steps of an Optax optimizer: which program runs next, and what its steps have cost."""
+
+import functools
+import math
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from hessavg.optim.coordinates import as_vector
+from hessavg.optim.cost import work
+from hessavg.problems.base import NoisyProblem, PyTree
+from hessavg.sampling.cost import default_warmup_steps
+from hessavg.sampling.rows import epoch_order, hessian_cycle
+from hessavg.sampling.rules import SamplingRule, milestones_passed
+from hessavg.sampling.variance import LARGEST_SIZE
+from hessavg.training.devices import Layout
+from hessavg.training.duration import Position
+from hessavg.training.evaluation import data_on_devices
+from hessavg.training.gradients import GROUP_ROWS, BatchTest
+from hessavg.training.optimizer import Optimizer, line_search_of
+from hessavg.training.program import Counts, Inputs, Program, TrainState, strongly_typed
+from hessavg.training.step import compiled_steps, scheduled
+from hessavg.training.task import Piece, Task
+
+_MOST_WHOLE = 2**28  # parameters × rows, of a full batch that is not split into micro-batches
+_MOST_ROWS = 2**25  # in the steps of a call, so that its counts fit int32 even with a line search
+_MOST_SHOWN = 2**28  # entries of the per-row gradients that a rule's test gets at once
+
+
+class OptaxStepper:
+    """`keys` are the raw keys of the batches and of the optimizer."""
+
+    def __init__(self, task: Task, parameters: int, keys: jax.Array) -> None:
+        self._task, self._parameters, self._keys = task, parameters, keys
+        self._rows, self._duration = task.problem.count_rows(), task.duration()
+        self._largest = LARGEST_SIZE if isinstance(task.problem, NoisyProblem) else self._rows
+        self._limit = task.sampling.limit(self._largest)
+        self._warmup_steps = default_warmup_steps(
+            task.sampling, task.optimizer.cost, self._rows, parameters, task.loop.budget
+        )
+        self._numbers = {name: np.float64(value) for name, value in task.numbers.items()}
+        self._inputs = functools.partial(
+            Inputs,
+            data=data_on_devices(task.problem, task.layout, "train"),
+            hessian_cycle=task.layout.put(hessian_cycle(task.loop.seed, self._rows)),
+            keys=keys,
+            numbers=task.layout.put(self._numbers),
+            length=task.layout.put(np.float64(self._duration.length)),
+        )
+        self._compiled: set[Program] = set()
+
+    def start(self, params: PyTree, model_state: PyTree) -> tuple[TrainState, Position]:
+        task = self._task
+        init = _optimizer_init(task.optimizer, self._warmup_steps, task.layout)
+        state = TrainState(params, model_state, init(params, self._numbers, self._keys))
+        return state, Position(batch_size=task.sampling.first_size(self._largest))
+
+    def take(self, state: TrainState, at: Position, max_steps: int) -> Piece:
+        size = self._size(at)
+        program, inputs = self._prepare(at, size)
+        steps = compiled_steps(program)
+
+        def run(state: TrainState, count: int) -> tuple[TrainState, Counts]:
+            counts = np.array(self._counts(at, size, program, count), np.int32)
+            state, reached = steps(state, counts, inputs)
+            return state, Counts(*np.asarray(reached).tolist())
+
+        if program not in self._compiled:
+            state, _ = run(state, 0)  # compiles, off the clock
+            self._compiled.add(program)
+        started = time.perf_counter()
+        state, now = run(state, min(max_steps, self._most_steps(at, size, program)))
+        taken = now.step - at.step
+        # A refused step is no part of the run, so its share of the time is left out.
+        at.seconds += (time.perf_counter() - started) * taken / max(taken + now.refused, 1)
+        at.step, at.epoch, at.offset, at.cycle = now.step, now.epoch, now.offset, now.cycle
+        at.gradient_known = bool(now.gradient_known)
+        at.work += work(now.gradient_rows, now.products, program.hessian_rows)
+        if taken:  # else the schedule is asked again, and must get the same question
+            at.batch_size = self._grown(size, now.required)
+        return Piece(state, bool(now.refused), bool(now.diverged))
+
+    def preview(self, state: TrainState, at: Position) -> tuple[float, np.ndarray]:
+        size = self._size(at)
+        program, inputs = self._prepare(at, size, is_limited=False)
+        counts = self._counts(at, size, program, 1)._replace(last_epoch=at.epoch + 1)
+        copy = jax.tree.map(jnp.copy, state)  # the step takes its argument's memory
+        ahead, _ = compiled_steps(program)(copy, np.array(counts, np.int32), inputs)
+        if search := line_search_of(ahead.opt_state):
+            return float(search.learning_rate), as_vector(ahead.params)
+        on_host = inputs._replace(numbers=self._numbers, length=self._duration.length)
+        numbers, factor = scheduled(
+            program, on_host, counts, jnp.int32(min(size, self._rows - at.offset))
+        )
+        return float(numbers.get("learning_rate", math.nan) * factor), as_vector(ahead.params)
+
+    def traced(self, state: TrainState, at: Position) -> dict[str, jax.stages.Traced]:
+        size = self._size(at)
+        program, inputs = self._prepare(at, size)
+        counts = np.array(self._counts(at, size, program, 1), np.int32)
+        return {"step": compiled_steps(program).trace(state, counts, inputs)}
+
+    def _size(self, at: Position) -> int:
+        """As the rule's schedule has it. One without known turns is asked once for each epoch."""
+        rule, duration = self._task.sampling, self._duration
+        if rule.turns() is not None:
+            return rule.scheduled_size(*duration.stage(at), at.batch_size, self._largest)
+        if at.offset:
+            return at.batch_size
+        return rule.scheduled_size(*duration.elapsed(at), at.batch_size, self._largest)
+
+    def _grown(self, size: int, required: int) -> int:
+        """As the rule's test has it."""
+        rule = self._task.sampling
+        if required > size and isinstance(rule, SamplingRule):
+            return min(rule.round_up(required), self._limit)
+        return size
+
+    def _prepare(self, at: Position, size: int, is_limited: bool = True) -> tuple[Program, Inputs]:
+        loop, program = self._task.loop, self._program(at, size)
+        decays = milestones_passed(loop.decay_milestones, *self._duration.stage(at))
+        return program, self._inputs(
+            order=epoch_order(loop.seed, at.epoch, self._rows) if program.shuffles else None,
+            decay=np.float64(loop.decay_factor**decays),
+            meter=self._duration.meter(at, program.price, is_limited),
+        )
+
+    def _counts(self, at: Position, size: int, program: Program, steps: int) -> Counts:
+        stops_each_epoch = program.shuffles or self._task.sampling.turns() is None
+        return Counts(
+            step=at.step,
+            epoch=at.epoch,
+            offset=at.offset,
+            cycle=at.cycle,
+            size=size,
+            last_step=at.step + steps,
+            last_epoch=at.epoch + 1 if stops_each_epoch else self._duration.last_epoch(at),
+            gradient_known=at.gradient_known,
+        )
+
+    def _most_steps(self, at: Position, size: int, program: Program) -> int:
+        """A test gets no rows from outside its batch, so a short last one has its own program."""
+        if self._task.sampling.evidence == "gradients" and size < self._limit:
+            return max((self._rows - at.offset) // size, 1)
+        return -(-_MOST_ROWS // program.width)
+
+    def _program(self, at: Position, size: int) -> Program:
+        task, rows = self._task, min(size, self._rows)
+        # A batch that grew to all rows within an epoch first takes the rest of that epoch.
+        is_full = rows == self._rows and at.offset == 0
+        is_whole = isinstance(task.problem, NoisyProblem) or (is_full and self._may_take_whole)
+        width = rows if is_whole else self._width(rows)
+        return Program(
+            task.traced_problem,
+            task.optimizer,
+            task.sampling,
+            task.layout,
+            task.loop.ramp,
+            rows=self._rows,
+            parameters=self._parameters,
+            warmup_steps=self._warmup_steps,
+            width=width,
+            accumulate=rows > width or (self._shares_programs and not is_whole),
+            full=is_full,
+            whole=is_whole,
+            hessian_rows=task.sampling.hessian_rows(
+                size, self._rows, task.optimizer.cost, self._parameters
+            ),
+            test=self._test(min(size, self._rows - at.offset)) if size < self._limit else None,
+            budgeted=task.loop.budget is not None,
+        )
+
+    def _test(self, count: int) -> BatchTest | None:
+        """The rule's test, on a batch of `count` rows."""
+        rule = self._task.sampling
+        if not isinstance(rule, SamplingRule) or rule.evidence is None:
+            return None
+        if rule.evidence == "variance":
+            return BatchTest(rule)
+        fitting = min(self._task.loop.micro_batch_size, _MOST_SHOWN // self._parameters)
+        shown = min(count, max(fitting, 2 * GROUP_ROWS))
+        return BatchTest(rule, shown, has_more=shown < count)
+
+    @property
+    def _may_take_whole(self) -> bool:
+        """Whether all rows can be one batch, as they lie and without micro-batches."""
+        problem, optimizer = self._task.problem, self._task.optimizer
+        if not problem.is_deterministic:
+            return False
+        if self._rows * self._parameters <= _MOST_WHOLE:
+            return True
+        needs_little_memory = problem.is_convex  # a linear model's gradient, beyond its data
+        may_differentiate_twice = not optimizer.reuses_gradient
+        return optimizer.searches_line and (needs_little_memory or may_differentiate_twice)
+
+    @property
+    def _shares_programs(self) -> bool:
+        """A line search takes seconds to compile, too long to repeat for each size of batch."""
+        return self._task.optimizer.reuses_gradient and self._task.problem.is_deterministic
+
+    def _width(self, rows: int) -> int:
+        """The rows of a gradient batch that are computed at once."""
+        task, most = self._task, self._task.loop.micro_batch_size
+        if task.optimizer.searches_line and not task.optimizer.reuses_gradient:
+            return rows  # its value_fn may be differentiated twice
+        if self._shares_programs and rows < 4 * most:
+            return min(rows, most, task.sampling.batch_size)
+        return min(rows, most)
+
+
+@functools.lru_cache(maxsize=64)
+def _optimizer_init(
+    optimizer: Optimizer, warmup_steps: int, layout: Layout
+) -> Callable[..., optax.OptState]:
+    def init(params: optax.Params, numbers: Mapping[str, Any], keys: jax.Array) -> object:
+        return strongly_typed(optimizer.transformation(numbers, keys[1], warmup_steps).init(params))
+
+    return layout.once(init)

@@ -1,0 +1,1 @@
+_target_: ideas_of_tests.Dropout

@@ -1,0 +1,2 @@
+defaults: [fixed, _self_]
+_target_: ideas_of_tests.OwnNormTest
