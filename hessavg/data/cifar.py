@@ -19,7 +19,7 @@ _SITE = "https://www.cs.toronto.edu/~kriz"
 _PIXELS = 3 * 32 * 32
 
 
-class _Layout(NamedTuple):
+class _Archive(NamedTuple):
     remote: Remote
     folder: str
     train: tuple[str, ...]
@@ -28,7 +28,7 @@ class _Layout(NamedTuple):
 
 
 _LAYOUTS = {
-    10: _Layout(
+    10: _Archive(
         Remote(
             _SITE,
             "cifar-10-binary.tar.gz",
@@ -39,7 +39,7 @@ _LAYOUTS = {
         ("test_batch.bin",),
         1,
     ),
-    100: _Layout(
+    100: _Archive(
         Remote(
             _SITE,
             "cifar-100-binary.tar.gz",
@@ -63,6 +63,8 @@ def load(classes: int, source: Source, folders: Folders) -> tuple[Split, Split]:
     "auto" takes the first of: a TFDS copy in the data folder, the binary files there, a TFDS
     copy elsewhere, a download.
     """
+    if folders.shapes_only:
+        return _made_up(50_000), _made_up(10_000)
     name, layout = f"cifar{classes}", _LAYOUTS[classes]
     own = _own_copy(classes, folders.data)
     prepared = None if source == "binary" else tfds.find(name, folders, elsewhere=own is None)
@@ -73,6 +75,14 @@ def load(classes: int, source: Source, folders: Folders) -> tuple[Split, Split]:
     if source == "tfds":
         return tfds.read(tfds.prepare(name, path, layout.folder, folders))
     return train, test
+
+
+def _made_up(rows: int) -> Split:
+    image = np.random.RandomState(0).randint(256, size=(32, 32, 3), dtype=np.uint8)
+    return {
+        "image": np.broadcast_to(image, (rows, *image.shape)),
+        "label": np.zeros(rows, np.int32),
+    }
 
 
 def _own_copy(classes: int, folder: Path | None) -> Path | None:
@@ -121,7 +131,7 @@ def _read_binary(path: Path, classes: int) -> tuple[Split, Split]:
     return split(layout.train), split(layout.test)
 
 
-def _unpack(path: Path, layout: _Layout) -> dict[str, bytes]:
+def _unpack(path: Path, layout: _Archive) -> dict[str, bytes]:
     """The archive's files by their base name. Nothing is written to disk."""
     files = {}
     try:
@@ -135,12 +145,12 @@ def _unpack(path: Path, layout: _Layout) -> dict[str, bytes]:
     return files
 
 
-def _pickled(path: Path, layout: _Layout) -> InputError:
+def _pickled(path: Path, layout: _Archive) -> InputError:
     return InputError(
         f'{path} is the pickled "python version" of CIFAR, which is not safe to load. '
         f"For the binary version, {_advice(layout)}"
     )
 
 
-def _advice(layout: _Layout) -> str:
+def _advice(layout: _Archive) -> str:
     return f"fetch {layout.remote.folder_url}/{layout.remote.name} into data_dir."

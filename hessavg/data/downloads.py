@@ -13,10 +13,14 @@ _SMALL_BYTES = 50_000_000
 
 
 class Folders(NamedTuple):
-    """Where data is looked for first, and where downloaded and generated data is kept."""
+    """Where data is looked for first, and where downloaded and generated data is kept.
+
+    With `shapes_only`, the networks' loaders make up rows of the right shapes, for a plan.
+    """
 
     data: Path | None
     cache: Path
+    shapes_only: bool = False
 
 
 class Remote(NamedTuple):
@@ -76,7 +80,10 @@ def _reason(error: Exception) -> str:
     if isinstance(error, transfer.ChecksumError):
         return "its checksum is wrong"
     if (response := getattr(error, "response", None)) is not None:
-        return f"the server answered {response.status_code}"
+        asked = response.headers.get("Retry-After")
+        return f"the server answered {response.status_code}" + f", Retry-After: {asked}" * bool(
+            asked
+        )
     return "no network connection to the server, or it broke off. A repeat goes on where it ended"
 
 

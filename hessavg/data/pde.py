@@ -18,8 +18,8 @@ import threadpoolctl
 from joblib.externals import loky
 from scipy import linalg
 
-from hessavg import console
-from hessavg.data.reaction_diffusion import ReactionDiffusion
+from hessavg import console, limits
+from hessavg.data.reaction_diffusion import OUTPUTS, ReactionDiffusion
 from hessavg.errors import InputError
 from hessavg.files import replacing
 from hessavg.locks import locked
@@ -57,11 +57,28 @@ def load(settings: Settings, cache: Path, workers: int | None = None) -> tuple[S
             f"problem.inputs={settings.inputs} exceeds the {(settings.cells + 1) ** 2} unknowns "
             "of the field. Lower it, or raise problem.cells."
         )
+    limits.check(
+        "problem.n_train + problem.n_test", settings.n_train + settings.n_test, limits.PDE_SAMPLES
+    )
     folder = settings.folder(cache)
     with locked(folder / "lock", "the PDE data"):
         train, test = (_read(folder / f"{split}.npz") for split in _SPLITS)
         if train is None or test is None:
             train, test = _generate(settings, folder, workers)
+    return train, test
+
+
+def made_up(settings: Settings) -> tuple[Split, Split]:
+    """Ones, in the shapes that `load` gives."""
+    shapes = {
+        "input": (settings.inputs,),
+        "output": (OUTPUTS,),
+        "jacobian": (OUTPUTS, settings.inputs),
+    }
+    train, test = (
+        {name: np.broadcast_to(np.float32(1), (rows, *shape)) for name, shape in shapes.items()}
+        for rows in (settings.n_train, settings.n_test)
+    )
     return train, test
 
 

@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
+from hessavg import limits
 from hessavg.errors import InputError
 
 _DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
@@ -59,6 +60,16 @@ def opened(path: Path, code_page: str | None = None, errors: str = "strict") -> 
                 yield io.TextIOWrapper(file, encoding, "replace" if code_page else errors)
         except _DAMAGE as error:
             raise InputError(f"{path} is cut off or damaged ({error}). Fetch it again.") from error
+
+
+def short_lines(path: Path, file: IO[str]) -> Iterator[str]:
+    while line := file.readline(limits.LINE_CHARACTERS + 1):
+        if len(line) > limits.LINE_CHARACTERS:
+            raise InputError(
+                f"{path} has a line of more than {limits.LINE_CHARACTERS:,} characters, the limit. "
+                "Save it with one row on each line."
+            )
+        yield line
 
 
 def count_lines(path: Path) -> int:

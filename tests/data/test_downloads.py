@@ -1,3 +1,4 @@
+import gzip
 import hashlib
 import http.server
 import os
@@ -18,12 +19,16 @@ def no_pause_between_attempts(monkeypatch):
 
 
 class Answers(list):
-    has_ranges = True
+    has_ranges = has_length = True
+    extra = ()  # headers
 
 
 @pytest.fixture
 def answers(monkeypatch):
-    """The bodies that a server on loopback sends in turn; None is a 404."""
+    """The bodies that a server on loopback sends in turn. None is a 404, and a text a 503.
+
+    A body in a list is sent from its start, whatever range was asked for.
+    """
     queue = Answers()
     queue.starts = []
 
@@ -31,9 +36,19 @@ def answers(monkeypatch):
         def do_GET(self):
             body = queue.pop(0)
             start = int(self.headers.get("Range", "0").strip("bytes=-")) * queue.has_ranges
+            body, start = (body[0], 0) if isinstance(body, list) else (body, start)
             queue.starts.append(start)
-            self.send_response(404 if body is None else 206 if start else 200)
-            self.send_header("Content-Length", str(len(CONTENT) - start))
+            if isinstance(body, str):
+                self.send_response(503)
+                self.send_header("Retry-After", body)
+                self.end_headers()
+                return
+            is_past = start >= len(CONTENT)
+            self.send_response(404 if body is None else 416 if is_past else 206 if start else 200)
+            for header in queue.extra:
+                self.send_header(*header)
+            if queue.has_length:
+                self.send_header("Content-Length", str(len(CONTENT) - start))
             self.end_headers()
             self.wfile.write((body or b"")[start:])
 
@@ -42,6 +57,42 @@ def answers(monkeypatch):
         monkeypatch.setenv("HESSAVG_MIRROR", f"http://127.0.0.1:{server.server_port}")
         yield queue
         server.shutdown()
+
+
+def test_a_short_body_of_unstated_length_is_continued(tmp_path, answers):
+    answers += [CONTENT[:50_000], CONTENT]
+    answers.has_length = False
+    assert fetch(REMOTE, Folders(None, tmp_path)).read_bytes() == CONTENT
+    assert answers.starts == [0, 50_000]
+
+
+def test_a_wrong_body_of_unstated_length_is_given_up(tmp_path, answers):
+    answers += [CONTENT[::-1]] * 6
+    answers.has_length = False
+    with pytest.raises(InputError, match="checksum"):
+        fetch(REMOTE, Folders(None, tmp_path))
+
+
+@pytest.mark.parametrize("is_the_file_itself", [False, True])
+def test_a_body_in_gzip_is_unpacked_unless_it_is_the_file(tmp_path, answers, is_the_file_itself):
+    answers.append(packed := gzip.compress(CONTENT))
+    answers.has_length, answers.extra = False, [("Content-Encoding", "gzip")]
+    expected = packed if is_the_file_itself else CONTENT
+    remote = Remote("http://127.0.0.1", "file", f"sha256:{hashlib.sha256(expected).hexdigest()}")
+    assert fetch(remote, Folders(None, tmp_path)).read_bytes() == expected
+
+
+def test_retry_after_is_waited_for_unless_it_is_long(tmp_path, answers, monkeypatch):
+    monkeypatch.setattr("hessavg.data.transfer.time.sleep", (pauses := []).append)
+    answers += ["7", "3600"]
+    with pytest.raises(InputError, match="503, Retry-After: 3600"):
+        fetch(REMOTE, Folders(None, tmp_path))
+    assert pauses == [7]
+
+
+def test_after_a_restart_progress_counts_from_the_new_start(tmp_path, answers):
+    answers += [CONTENT[:100_000], [CONTENT[:20_000]], CONTENT[:40_000], CONTENT[:60_000], CONTENT]
+    assert fetch(REMOTE, Folders(None, tmp_path)).read_bytes() == CONTENT
 
 
 def test_a_broken_download_is_retried_and_a_whole_one_is_kept(tmp_path, answers):

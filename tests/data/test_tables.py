@@ -12,7 +12,8 @@ import pytest
 from scipy import sparse
 from sklearn import datasets
 
-from hessavg.data.tables import encoding, formats, sheet
+from hessavg import limits
+from hessavg.data.tables import encoding, formats
 from hessavg.data.tables.dataset import Dataset, Fitted
 from hessavg.data.tables.schema import Keys
 from hessavg.errors import InputError
@@ -230,8 +231,8 @@ def test_libsvm_files_may_have_any_labels(tmp_path, monkeypatch, is_large):
     np.testing.assert_allclose(np.vstack(rows), (np.vstack([x, np.eye(20)[3]]) - shift) / x.std(0))
 
 
-@pytest.mark.parametrize("limit", ["MOST_ROWS", "MOST_COLUMNS", "MOST_CELLS"])
+@pytest.mark.parametrize("limit", ["ROWS", "COLUMNS", "CELLS", "LINE_CHARACTERS"])
 def test_limits_are_named(tmp_path, monkeypatch, limit):
-    monkeypatch.setattr(sheet, limit, 3)
-    with pytest.raises(InputError, match=f"more than 3 {limit[5:].lower()}"):
+    monkeypatch.setattr(limits, limit, 3)
+    with pytest.raises(InputError, match=f"more than 3 {limit.rpartition('_')[2].lower()}"):
         fitted(tmp_path, CLEAN)

@@ -11,7 +11,7 @@ from hessavg.data.subsets import choose_rows
 from hessavg.data.tables import formats, read
 from hessavg.data.tables.detect import detect
 from hessavg.data.tables.encoding import MOST_CATEGORIES, Encoding
-from hessavg.data.tables.schema import MARKS, Keys, Layout, Schema
+from hessavg.data.tables.schema import MARKS, Keys, Schema, TextLayout
 from hessavg.data.tables.sheet import UNNAMED, Sheet, listed
 from hessavg.data.tables.suspicions import suspicions
 from hessavg.data.tables.target import Target, Task, classes_of, read_target
@@ -144,7 +144,7 @@ class Fitted:
         known = places >= 0
         return Encoded(self.encoding.features(part.sheet, part.rows[known]), places[known])
 
-    def _layout(self, layout: Layout) -> str:
+    def _layout(self, layout: TextLayout) -> str:
         schema, delimiter = self.dataset.schema, MARKS.get(layout.delimiter, layout.delimiter)
         header = f"header on line {layout.header}" if layout.header else "no header"
         if layout.names[0].startswith(UNNAMED):

@@ -15,7 +15,7 @@ import pandas as pd
 from hessavg.data import text
 from hessavg.data.tables import cells, sheet
 from hessavg.data.tables.layout import detect_layout, split, too_wide
-from hessavg.data.tables.schema import Keys, Layout
+from hessavg.data.tables.schema import Keys, TextLayout
 from hessavg.data.tables.sheet import Sheet
 from hessavg.errors import InputError
 
@@ -39,13 +39,11 @@ class _File:
     def __init__(
         self, path: Path, encoding: str | None, keys: Keys, known: Collection[str]
     ) -> None:
-        self._path, self._encoding = path, encoding
+        self._path, self._encoding, self._skips = path, encoding, keys.skips
         with text.opened(path, encoding) as file:
-            head = [
-                line.replace("\ufeff", "")
-                for line in itertools.islice(file, _HEAD_LINES + (keys.header or 0))
-            ]
-        self._layout: Layout = detect_layout(path, head, keys, known)
+            lines = itertools.islice(text.short_lines(path, file), _HEAD_LINES + (keys.header or 0))
+            head = [line.replace("\ufeff", "") for line in lines]
+        self._layout: TextLayout = detect_layout(path, head, keys, known)
         rows = (row for _, row in split(head[self._layout.skipped :], self._layout.delimiter))
         self._samples = [set(cells) for cells in itertools.zip_longest(*rows, fillvalue="")]
 
@@ -78,11 +76,26 @@ class _File:
             numbers[:, sorted(others)] = np.nan
         lines = self._layout.skipped + 1 + np.arange(rows)
         found = Sheet(self._path, names, numbers, texts, lines, self._layout, decimal * bool(sure))
-        _drop_rows_without_data(found)
+        if self._skips == "all without data":
+            _drop_rows_without_data(found)
+        else:
+            self._drop_blank_lines(found)
         last = [name for name in names if not name.startswith(sheet.UNNAMED)][-1]
         if pd.isna(found.texts.get(last, found.column(last))).any():
             found.notes += self._check_records(found.places[last] + 1)
         return found
+
+    def _drop_blank_lines(self, found: Sheet) -> None:
+        """In a file of one column they are empty cells, unless they end the file."""
+        delimiter, header, skipped, names = self._layout
+        if skipped > header > 0:
+            found.notes.append(f"Left out, as units: {self._path}, line {skipped}.")
+        with text.opened(self._path, self._encoding) as file:
+            rows = (row for _, row in split(itertools.islice(file, skipped, None), delimiter))
+            is_row = np.array([len(row) >= min(len(names), 2) or any(row) for row in rows], bool)
+        if len(is_row) != len(found):
+            raise InputError(f"The rows of {self._path} cannot be told apart. Check its quotes.")
+        found.keep(np.logical_or.accumulate(is_row[::-1])[::-1] if len(names) == 1 else is_row)
 
     def _chunks(self, **options: Any) -> Iterator[Any]:
         delimiter, _, skipped, names = self._layout

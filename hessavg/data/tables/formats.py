@@ -1,9 +1,12 @@
 """Tells a file's format from its content, and reads those that are not delimited text."""
 
 import contextlib
+import itertools
+import math
 import re
 import zipfile
 from collections.abc import Collection, Iterator
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
@@ -19,14 +22,21 @@ from hessavg.errors import InputError
 
 _PAIRS = re.compile(r"[^\s:]+(\s+(qid|\d+):[^\s:,;]+)+")
 _DENSE_CELLS = 2**25
+_HEAD_LINES = 100
 
 
-def read_like(path: Path, schema: Schema) -> Sheet:
-    """Another file of the same table. It may have been saved with another delimiter."""
+def read_like(path: Path, schema: Schema, keeps_rows: bool = False) -> Sheet:
+    """Another file of the same table. It may have been saved with another delimiter.
+
+    If it `keeps_rows`, none is left out, but for one of units where the training file has one.
+    """
     keys, layout = Keys(), schema.layout
     if layout:
         delimiters = DELIMITERS if layout.delimiter in DELIMITERS else layout.delimiter + DELIMITERS
         keys = Keys(delimiter=delimiters, header=None if layout.header else False)
+    if keeps_rows:
+        has_units = layout and layout.skipped > layout.header > 0
+        keys = keys._replace(skips="units" if has_units else "none")
     texts = [name for name, column in schema.columns.items() if column.kind == "category"]
     found = read(path, keys, schema.columns, texts)
     if layout and not layout.header and len(found.names) == len(layout.names) - 1:
@@ -42,13 +52,14 @@ def read(path: Path, keys: Keys, known: Collection[str], as_text: Collection[str
     with path.open("rb") as file:
         magic = file.read(4)
     if magic == b"PAR1":
-        return _parquet(path)
+        return _parquet(path, None if keys.skips == "all without data" else {*known} - {*as_text})
     if zipfile.is_zipfile(path) and magic.startswith(b"PK"):
         with _damage_explained(path), zipfile.ZipFile(path) as archive:
             if any(name.endswith(".npy") for name in archive.namelist()):
                 return _arrays(path)
     with text.opened(path, errors="replace") as file:
-        head = [line.partition("#")[0].strip() for line in file.readlines(2**16)]
+        lines = itertools.islice(text.short_lines(path, file), _HEAD_LINES)
+        head = [line.partition("#")[0].strip() for line in lines]
     pairs = [bool(_PAIRS.fullmatch(line)) for line in head if len(line.split()) > 1 or "," in line]
     if pairs and pairs[0] and 2 * sum(pairs) > len(pairs):
         return _libsvm(path)
@@ -70,26 +81,38 @@ def _damage_explained(path: Path) -> Iterator[None]:
         raise InputError(f"{path} is cut off or damaged ({error}). Save it again.") from error
 
 
-def _parquet(path: Path) -> Sheet:
+def _parquet(path: Path, numbers: Collection[str] | None) -> Sheet:
     from pyarrow import parquet
 
     with _damage_explained(path):
         about = parquet.read_metadata(path)
         sheet.check_size(path, about.num_rows, about.num_columns)
-        return from_frame(pd.read_parquet(path), path)
+        return from_frame(pd.read_parquet(path), path, numbers)
 
 
-def from_frame(frame: pd.DataFrame, path: Path | str) -> Sheet:
+def from_frame(
+    frame: pd.DataFrame, path: Path | str, numbers: Collection[str] | None = None
+) -> Sheet:
+    """With the columns that a schema has as `numbers`, the decimal mark of texts is left to it."""
     if all(frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     names = sheet.distinct_names(frame.columns)
-    found = Sheet(Path(path), names, np.full(frame.shape, np.nan), marks=".")
+    found = Sheet(Path(path), names, np.full(frame.shape, np.nan), marks="." * (numbers is None))
     for name, (_, column) in zip(names, frame.items(), strict=True):
         if column.dtype.kind in "iuf":
             found.column(name)[:] = column.to_numpy(float, na_value=np.nan)
         else:
-            found.texts[name] = sheet.as_categories(column.astype(str).where(column.notna()))
+            cells = column.astype(object).map(_without_mark) if name in (numbers or ()) else column
+            found.texts[name] = sheet.as_categories(cells.astype(str).where(column.notna()))
     return found
+
+
+def _without_mark(cell: object) -> object:
+    """A number among texts, as in 1765e-3, which reads the same with either decimal mark."""
+    if not (isinstance(cell, float | np.floating | Decimal) and math.isfinite(cell)):
+        return cell
+    is_negative, digits, exponent = Decimal(str(cell)).as_tuple()
+    return f"{'-' * is_negative}{''.join(map(str, digits))}e{exponent}"
 
 
 def _arrays(path: Path) -> Sheet:

@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
 from hessavg.data.tables import cells
-from hessavg.data.tables.schema import Keys, Layout
+from hessavg.data.tables.schema import Keys, TextLayout
 from hessavg.data.tables.sheet import distinct_names, tidy
 from hessavg.errors import InputError
 
@@ -31,7 +31,7 @@ def too_wide(path: Path, line: int, width: int) -> InputError:
     )
 
 
-def detect_layout(path: Path, head: list[str], keys: Keys, known: Collection[str]) -> Layout:
+def detect_layout(path: Path, head: list[str], keys: Keys, known: Collection[str]) -> TextLayout:
     """From the file's first lines. `known` are names that its header should have."""
     stated = re.fullmatch(r'"?sep=(.)"?\s*', head[0]) if head else None
     head = ["\n", *head[1:]] if stated else head
@@ -43,6 +43,8 @@ def detect_layout(path: Path, head: list[str], keys: Keys, known: Collection[str
     if len(rows) < 1 + (keys.header is not False):
         raise InputError(f"{path} has no rows of data. Save the table with its rows.")
     line = _header_line(rows, known) if isinstance(keys.header, bool | None) else keys.header
+    if keys.header is False and keys.skips == "none":  # a row with few cells is no title
+        line = next((at for at, row in rows.items() if not row[0].startswith("#")), line)
     if line not in rows:
         raise InputError(f"problem.header={line}, but that line of {path} is empty.")
     header, body = (
@@ -55,14 +57,18 @@ def detect_layout(path: Path, head: list[str], keys: Keys, known: Collection[str
         width = max(len(_trimmed(row)) for row in [header, *below])
         names = [f"column{place + 1}" for place in range(width)]
         line, skipped = 0, line - 1
+        while keys.skips == "none" and skipped and delimiter in head[skipped - 1]:
+            if head[skipped - 1].startswith("#"):
+                break
+            skipped -= 1  # a row of empty cells
     else:
         names = ["", *header] if _has_row_names(header, below, head[line:]) else header
         for at, row in body.items():
             if len(_trimmed(row)) > len(names):
                 raise too_wide(path, at, len(header))
-        skipped = min(body) if _holds_units(below) else line
+        skipped = min(body) if keys.skips != "none" and _holds_units(below) else line
     padding = [""] * (max(map(len, below), default=0) - len(names))
-    return Layout(delimiter, line, skipped, distinct_names([*names, *padding]))
+    return TextLayout(delimiter, line, skipped, distinct_names([*names, *padding]))
 
 
 def _fit(head: list[str], delimiter: str, known: Collection[str]) -> tuple[bool, bool, int]:

@@ -16,6 +16,14 @@ from hessavg.errors import InputError
 _FEW_VALUES = 10
 
 
+class UnclearMarkError(InputError):
+    """A number has two readings. `doubt` is the message without the keys that would settle it."""
+
+    def __init__(self, doubt: str, advice: str = "") -> None:
+        super().__init__(f"{doubt} {advice}".strip())
+        self.doubt = doubt
+
+
 def apply(sheet: Sheet, schema: Schema, names: Iterable[str], decimal: str | None = None) -> None:
     """Afterwards, each of these columns is among the sheet's texts only if it has categories."""
     names = [name for name in names if name in sheet.places or not sheet.omits_zeros]
@@ -110,9 +118,9 @@ def decimal_marks(
             len(found.plain) <= _FEW_VALUES and with_commas == 1,
         )
         if found.marks == "," == sign and sum(signs_of_lists) > 1 and given != ",":
-            raise InputError(
-                f"{example} may have a decimal comma, or be a list. Pass problem.decimal=comma, or "
-                f"{listing('categorical', name)}."
+            raise UnclearMarkError(
+                f"{example} may have a decimal comma, or be a list.",
+                f"Pass problem.decimal=comma, or {listing('categorical', name)}.",
             )
         if len(found.marks) == 1 or given:
             return found.marks if len(found.marks) == 1 else str(given)
@@ -130,9 +138,9 @@ def decimal_marks(
         ):
             return "."
         other = MARKS["," if sign == "." else "."]
-        raise InputError(
-            f"{example} may have a decimal {MARKS[sign]} or a separator of thousands. For the "
-            f"first, pass problem.decimal={MARKS[sign]}, or else problem.decimal={other}."
+        raise UnclearMarkError(
+            f"{example} may have a decimal {MARKS[sign]} or a separator of thousands.",
+            f"For the first, pass problem.decimal={MARKS[sign]}, or else problem.decimal={other}.",
         )
 
     return {name: mark_of(name, found) for name, found in numbers.items()}

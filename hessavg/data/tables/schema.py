@@ -11,7 +11,10 @@ MARKS = {",": "comma", ".": "point", ";": "semicolon", "\t": "tab", " ": "space"
 
 
 class Keys(NamedTuple):
-    """The user's keys under `problem`. Each overrides what would be detected."""
+    """The user's keys under `problem`. Each overrides what would be detected.
+
+    `skips` is no key. It says which rows below the header may be left out.
+    """
 
     target: str | None = None
     drop: Sequence[str] = ()
@@ -20,9 +23,10 @@ class Keys(NamedTuple):
     header: bool | int | None = None
     missing: Sequence[str] | None = None
     categorical: Sequence[str] | None = None
+    skips: Literal["all without data", "units", "none"] = "all without data"
 
 
-class Layout(NamedTuple):
+class TextLayout(NamedTuple):
     """Of a text file. `header` is the line of the `names`, or 0. The data follow `skipped`."""
 
     delimiter: str
@@ -54,7 +58,7 @@ class Schema:
 
     target: str
     columns: Mapping[str, Column]
-    layout: Layout | None = None
+    layout: TextLayout | None = None
     marks: str = ""
     missing: Sequence[str] = MISSING
     left_out: Mapping[str, str] = dataclasses.field(default_factory=dict)
@@ -70,5 +74,5 @@ class Schema:
     @classmethod
     def from_json(cls, content: Mapping[str, Any]) -> Self:
         columns = {name: Column(**column) for name, column in content["columns"].items()}
-        layout = content["layout"] and Layout(**content["layout"])
+        layout = content["layout"] and TextLayout(**content["layout"])
         return cls(content["target"], columns, layout, content["marks"], content["missing"])

@@ -12,12 +12,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from hessavg.data.tables.schema import Layout
+from hessavg import limits
+from hessavg.data.tables.schema import TextLayout
 from hessavg.errors import InputError
-
-MOST_ROWS = 10_000_000
-MOST_COLUMNS = 100_000
-MOST_CELLS = 300_000_000
 
 UNNAMED = "Unnamed: "  # as pandas calls a column without a name
 
@@ -40,7 +37,7 @@ class Sheet:
     numbers: Any
     texts: dict[str, pd.Categorical] = dataclasses.field(default_factory=dict)
     lines: np.ndarray | None = None
-    layout: Layout | None = None
+    layout: TextLayout | None = None
     marks: str = ""
     own_target: str | None = None
     notes: list[str] = dataclasses.field(default_factory=list)
@@ -158,7 +155,7 @@ def listed(names: Sequence[str], most: int = 12) -> str:
 
 
 def check_size(path: Path, rows: int, columns: int) -> None:
-    limits = (rows, MOST_ROWS, "rows"), (columns, MOST_COLUMNS, "columns")
-    for count, most, what in (*limits, (rows * columns, MOST_CELLS, "cells")):
+    sizes = (rows, limits.ROWS, "rows"), (columns, limits.COLUMNS, "columns")
+    for count, most, what in (*sizes, (rows * columns, limits.CELLS, "cells")):
         if count > most:
             raise InputError(f"{path} has more than {most:,} {what}, the limit. Save a part of it.")
