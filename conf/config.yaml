@@ -15,6 +15,7 @@ budget: null  # in E.E.C.; takes the place of epochs and eval_every
 marks: null  # the evaluations under a budget: 20
 validation: null  # the fraction of the training rows to hold out
 deterministic: null  # true or false, in place of the problem's is_deterministic
+diagnostics: false  # adds the step size, norms and the curvature to each evaluation
 schedule:
   milestones: ${oc.select:problem.recipe.schedule.milestones,${oc.create:[]}}
   factor: ${oc.select:problem.recipe.schedule.factor,0.1}

@@ -1,12 +1,18 @@
 """The cores, GPUs and memory of this machine, found without starting JAX, which would take them."""
 
+import contextlib
 import functools
 import importlib.util
 import os
+import re
 import shutil
 import subprocess
+from collections.abc import Iterator
+from pathlib import Path
 
 from hessavg import console
+
+_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def slots() -> int:
@@ -21,11 +27,40 @@ def cores() -> list[int]:
 
 
 def slurm_tasks() -> int:
-    return int(os.environ.get("SLURM_STEP_NUM_TASKS", "1"))
+    """Those that run this command together."""
+    return 1 if _is_typed_into_a_step() else int(os.environ.get("SLURM_STEP_NUM_TASKS", "1"))
+
+
+def _is_typed_into_a_step() -> bool:
+    """In the shell of `srun -n 4 --pty bash`, no other task runs what the user types.
+
+    A further `srun` from there inherits the variable, but its tasks have no terminal.
+    """
+    task = os.environ.get("SLURM_TASK_PID")
+    if "SLURM_PTY_PORT" not in os.environ or task == str(os.getpid()):
+        return False
+    try:
+        terminal = Path(f"/proc/{task}/stat").read_text().rpartition(")")[2].split()[4]
+    except OSError:
+        return True
+    return terminal != "0"
 
 
 def memory_bytes() -> int:
-    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    """The machine's, or less if a control group says so, as in a container or a SLURM job."""
+    return min([os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), *_memory_limits()])
+
+
+def _memory_limits() -> Iterator[int]:
+    """Those of this process's control group and of each above it, in either version of them."""
+    lines = _OWN_GROUPS.read_text().splitlines() if _OWN_GROUPS.exists() else []
+    for _, controllers, group in (line.split(":", 2) for line in lines):
+        if controllers not in ("", "memory"):
+            continue
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
+        for folder in (Path(group), *Path(group).parents):
+            with contextlib.suppress(OSError, ValueError):  # no limit is written as "max"
+                yield int((_GROUPS / controllers / folder.relative_to("/") / name).read_text())
 
 
 @functools.cache
@@ -48,9 +83,12 @@ def listed_gpus() -> list[str]:
         return [gpu for gpu in visible.split(",") if gpu not in ("", "-1")]
     if not shutil.which("nvidia-smi"):
         return []
-    query = ["nvidia-smi", "--query-gpu=uuid", "--format=csv,noheader"]
-    answer = subprocess.run(query, capture_output=True, text=True)
-    return [] if answer.returncode else answer.stdout.split()
+    answer = subprocess.run(["nvidia-smi", "-L"], capture_output=True, text=True)
+    found = []
+    for gpu in [] if answer.returncode else re.split(r"^(?=GPU )", answer.stdout, flags=re.M):
+        whole_and_parts = re.findall(r"UUID: ([^)\s]+)", gpu)
+        found += whole_and_parts[1:] or whole_and_parts  # with MIG, each part is a device
+    return found
 
 
 def share(resources: list, slot: int, workers: int) -> list:

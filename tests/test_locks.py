@@ -48,3 +48,11 @@ def test_a_lock_holds_while_its_process_lives_and_no_longer(
     message = capsys.readouterr().err
     assert f"held by process {holder.pid if has_flock else 1} on " in message
     assert f"delete {tmp_path / 'lock'}" in message
+
+
+@pytest.mark.parametrize("option", ["flock", "localflock"])
+def test_a_lease_stands_in_where_flock_holds_on_one_node_only(tmp_path, monkeypatch, option):
+    (tmp_path / "mounts").write_text(f"a / ext4 rw 0 0\nb {tmp_path} lustre rw,{option} 0 0\n")
+    monkeypatch.setattr(locks, "_MOUNTS", tmp_path / "mounts")
+    with locks.locked(tmp_path / "lock", "the run"):
+        assert (tmp_path / "lock.lease").exists() == (option == "localflock")

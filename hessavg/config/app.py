@@ -98,6 +98,17 @@ def _primary(command: Command, sources: Sequence[str]) -> str:
     return "hessavg_config"
 
 
+def _unless_set(default: Any, *rivals: str, _parent_: DictConfig) -> Any:
+    """A default of the SLURM launcher, which gives way to other keys for the same resource."""
+    further = {
+        str(key).replace("-", "_"): own for key, own in _parent_.additional_parameters.items()
+    }
+    given = {name: further.get(name) or _parent_.get(name) for name in rivals}
+    if "gpu" not in str(given.get("gres")):  # it also names other resources
+        given.pop("gres", None)
+    return None if any(given.values()) else default
+
+
 @functools.cache
 def _register() -> None:
     def lookup(key: Any, values: Mapping[Any, Any]) -> Any:
@@ -105,6 +116,7 @@ def _register() -> None:
 
     OmegaConf.register_new_resolver("hessavg.lookup", lookup, replace=True)
     OmegaConf.register_new_resolver("hessavg.slots", machine.slots, replace=True)
+    OmegaConf.register_new_resolver("hessavg.unless_set", _unless_set, replace=True)
     Plugins.instance().register(_UsersFirst)
 
 

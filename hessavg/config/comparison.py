@@ -11,6 +11,7 @@ from typing import Any
 import yaml
 from pydantic import NonNegativeInt, PositiveInt
 
+from hessavg import limits
 from hessavg.config.checking import Section, checked
 from hessavg.config.command import GROUPS, Command, group_of, key_of, prepare, readable
 from hessavg.config.compose import Composer
@@ -93,6 +94,8 @@ class ComparisonSpec:
             k: None if v == "null" else v for k, v in written.items() if k in Effort.model_fields
         }
         effort = checked(Effort, own, "")
+        for key, count in effort.items():
+            limits.check(key, count or 0, limits.JOBS)
         of_runs = [text for text in command.overrides if key_of(text) not in effort]
         composer = Composer(command.with_overrides(of_runs))
         for key in composer.swept_keys:

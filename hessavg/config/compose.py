@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import itertools
 import json
+import math
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -16,9 +17,10 @@ import hydra
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Override, Quote, QuotedString
+from hydra.core.override_parser.types import Override, Quote, QuotedString, RangeSweep
 from omegaconf import DictConfig, OmegaConf
 
+from hessavg import limits
 from hessavg.config import app
 from hessavg.config.command import GROUPS, Command, key_of, prepare
 from hessavg.config.launcher import Launcher, has_own_sweeper, is_hydras
@@ -63,7 +65,7 @@ class Composer:
         self.command = command
         self._sources = app.user_sources(command)
         self._compositions: dict[tuple[str, ...], _Composition] = {}
-        self._intervals: list[str] = []
+        self._unlisted: list[str] = []  # sweeps that only another sweeper can draw from
         self._axes = self._expand(command.overrides)
         self._first = self._composition_for([values[0] for values in self._axes.values()])
         if searched := [s for s in self._first.hydra.searchpath if s not in self._sources]:
@@ -77,12 +79,14 @@ class Composer:
         if self.is_sweep and (params := self._first.hydra.sweeper.get("params")):
             from_file = [prepare(f"{key}={value}", sweep=True) for key, value in params.items()]
             self._axes = self._expand([*from_file, *command.overrides])
-        if self._intervals:
+        for text in self._unlisted:
+            limits.check(f"The number of jobs of {text.lstrip('+')}", _length(text), limits.JOBS)
             raise InputError(
-                f"{self._intervals[0].lstrip('+')} is an interval, which a grid cannot list. Use "
+                f"{text.lstrip('+')} is an interval, which a grid cannot list. Use "
                 "range(...) or a list of values, a sweeper such as hydra/sweeper=optuna, or let "
                 "hessavg-compare search it."
             )
+        limits.check("The number of jobs", math.prod(map(len, self._axes.values())), limits.JOBS)
         if self.swept_keys and not self.is_sweep:
             raise InputError(f"{self.swept_keys[0]} has several values. Add -m to sweep over them.")
 
@@ -94,6 +98,16 @@ class Composer:
     def axes(self) -> dict[str, list[str]]:
         """For each key of the command, its overrides with one value each."""
         return dict(self._axes)
+
+    @property
+    def sweeper_maximizes(self) -> bool | None:
+        """As Optuna's, Nevergrad's or Ax's config says; None if it does not."""
+        setting = functools.partial(OmegaConf.select, self._first.hydra.sweeper)
+        direction = getattr(setting("direction"), "name", setting("direction"))
+        if direction in ("minimize", "maximize"):
+            return direction == "maximize"
+        minimizes = setting("ax_config.experiment.minimize")
+        return setting("optim.maximize") if minimizes is None else not minimizes
 
     def jobs(self) -> list[tuple[str, ...]]:
         """The overrides of each job of the sweep."""
@@ -162,8 +176,8 @@ class Composer:
         for text in overrides:
             with app.short_errors():
                 override = _parse(text)
-                if override.is_interval_sweep():
-                    self._intervals.append(text)
+                if override.is_interval_sweep() or _length(text) > limits.JOBS:
+                    self._unlisted.append(text)
                     continue
                 values = self._sweep_values(text) if override.is_sweep_override() else None
             _check_option(text)
@@ -218,6 +232,8 @@ def as_override(value: Any) -> str:
     value = value.tolist() if hasattr(value, "tolist") else value  # NumPy's numbers
     if isinstance(value, list | tuple):
         return f"[{','.join(map(as_override, value))}]"
+    if isinstance(value, Mapping):
+        return "{" + ",".join(f"{key}:{as_override(own)}" for key, own in value.items()) + "}"
     if isinstance(value, str):
         is_word = re.fullmatch(r"[a-zA-Z]\w*", value) and _parse(f"k={value}").value() == value
         return value if is_word else QuotedString(value, Quote.single).with_quotes()
@@ -228,6 +244,14 @@ def as_override(value: Any) -> str:
 def _parse(override: str) -> Override:
     with app.short_errors():
         return OverridesParser.create().parse_override(override)
+
+
+def _length(override: str) -> float:
+    """Of a range, without listing it; else 0."""
+    span = _parse(override).value()
+    if not (isinstance(span, RangeSweep) and span.step):
+        return 0
+    return ((span.stop or 0) - (span.start or 0)) / span.step
 
 
 def _check_option(override: str) -> None:

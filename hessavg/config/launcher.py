@@ -1,6 +1,7 @@
 """Who decides the jobs of an invocation and where they run, as Hydra's part of the config says."""
 
 import dataclasses
+import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -12,7 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 from hessavg import console, machine
 from hessavg.config import app
 from hessavg.config.command import Command, group_of, key_of
-from hessavg.config.plugins import Application, Given, Jobs, Relay
+from hessavg.config.plugins import Application, Given, Job, Jobs, Relay
 from hessavg.files import user_path
 
 Kind = Literal["serial", "pool", "hydra"]
@@ -48,7 +49,8 @@ class Launcher:
     Attributes:
         kind: "serial" runs jobs in this process, "pool" in worker processes, and "hydra" through
             a launcher plugin.
-        workers: The size of the pool, or None to leave that to the executor.
+        workers: The size of the pool, or None to leave that to the executor. Under a plugin, the
+            jobs that it runs at once on this machine without giving each its GPUs.
         minds_memory: Whether the machine's memory then bounds it.
         is_remote: Whether jobs leave this machine.
         folder: The invocation's folder, for the jobs' outcomes and the table.
@@ -83,12 +85,15 @@ class Launcher:
         kind: Kind = "pool" if is_joblib else "serial"
         if has_job_keys or tunes_joblib or not (is_joblib or plugin == "BasicLauncher"):
             kind = "hydra"
-        if kind == "hydra" and choice == "auto" and not hydra.launcher.n_jobs:
-            # Joblib would not give each job a GPU of its own, so jobs take turns.
-            overrides.append(f"hydra.launcher.n_jobs={machine.slots() if tunes_joblib else 1}")
+        workers = _workers(hydra.launcher, choice) if is_joblib else None
+        if kind == "hydra" and is_joblib and workers is None:
+            workers = machine.slots() if tunes_joblib or choice != "auto" else 1
+            overrides.append(f"hydra.launcher.n_jobs={workers}")
+        if plugin == "LocalLauncher" and not hydra.launcher.gpus_per_node:
+            workers = sys.maxsize
         return cls(
             kind=kind,
-            workers=_workers(hydra.launcher, choice) if kind == "pool" else None,
+            workers=workers,
             minds_memory=choice != "parallel",
             is_remote=plugin == "SlurmLauncher",
             folder=user_path(hydra.sweep.dir if is_sweep else hydra.run.dir),
@@ -98,24 +103,32 @@ class Launcher:
             sources=tuple(sources),
         )
 
-    def launch(self, task: Callable[[int], Any], jobs: Jobs, first_number: int) -> None:
-        """Has Hydra run each job, by calling `task` with its place among `jobs`."""
+    def launch(self, task: Callable[[int], Any], jobs: Sequence[Job]) -> dict[int, str]:
+        """Has Hydra run each job, by calling `task` with its number.
+
+        By their numbers, it returns how the jobs of a cluster have ended.
+        """
         if self.target is None:
-            self._run_app(lambda _: task(0), [f"hydra.run.dir='{self.folder.resolve()}'"], [])
-            return
-        own = [[text for text in job if not is_hydras(text)] for job in jobs]
+            flag = f"hydra.run.dir='{self.folder.resolve()}'"
+            self._run_app(lambda _: task(jobs[0].number), [flag], [])
+            return {}
+        own = [
+            job._replace(overrides=[o for o in job.overrides if not is_hydras(o)]) for job in jobs
+        ]
+        endings: dict[int, str] = {}
 
         def numbered(_: DictConfig) -> Any:
-            return task(HydraConfig.get().job.num - first_number)
+            return task(HydraConfig.get().job.num)
 
         def send(application: Application) -> None:
             assert self.target is not None
-            application.launch(self.target, numbered, own, first_number)
+            endings.update(application.launch(self.target, numbered, own))
 
         if self._running:
             send(self._running[0])
         else:
             self._multirun(f"hydra.sweeper._target_={Given.doing(send)}")
+        return endings
 
     def sweep(self, execute: Callable[[Jobs], Sequence[float | Exception]]) -> None:
         """Runs the user's sweeper. `execute` gives what each job of a batch returns or raises."""

@@ -8,10 +8,10 @@ import copy
 import dataclasses
 import sys
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple
 
 from hydra.core.plugins import Plugins
-from hydra.core.singleton import Singleton
 from hydra.core.utils import JobReturn
 from hydra.plugins.launcher import Launcher
 from hydra.plugins.sweeper import Sweeper
@@ -24,6 +24,14 @@ sys.modules[_HOME] = sys.modules[__name__]
 Jobs = Sequence[Sequence[str]]
 
 
+class Job(NamedTuple):
+    """One for a launcher. `notes` has a file for each of its runs, for a cluster's id of it."""
+
+    number: int
+    overrides: list[str]
+    notes: list[Path]
+
+
 @dataclasses.dataclass(frozen=True)
 class Application:
     """A running Hydra application, through whose launcher jobs can be sent."""
@@ -31,17 +39,22 @@ class Application:
     context: HydraContext
     config: DictConfig
 
-    def launch(self, target: str, task: TaskFunction, jobs: Jobs, first_number: int) -> None:
-        """`target` is the class of the launcher, whose place `Relay` may have taken."""
+    def launch(self, target: str, task: TaskFunction, jobs: Sequence[Job]) -> dict[int, str]:
+        """`target` is the class of the launcher, whose place `Relay` may have taken.
+
+        By their numbers, it returns how the jobs of a cluster have ended.
+        """
         config = copy.deepcopy(self.config)
         with read_write(config):
             config.hydra.launcher._target_ = target
         launcher = Plugins.instance().instantiate_launcher(self.context, task, config)
         if target.startswith("hydra_plugins.hydra_submitit_launcher."):
-            _submit(launcher, jobs, first_number)
-            return
-        for result in launcher.launch(jobs, first_number):
+            from hessavg.config.submission import submit  # slow to import
+
+            return submit(launcher, jobs)
+        for result in launcher.launch([job.overrides for job in jobs], jobs[0].number):
             result.return_value  # noqa: B018 (raises what the job has raised)
+        return {}
 
 
 class _Plugin:
@@ -77,29 +90,3 @@ class Relay(_Plugin, Launcher):
 
     def launch(self, job_overrides: Jobs, initial_job_idx: int) -> Sequence[JobReturn]:
         return type(self).work(self.application, job_overrides)
-
-
-def _submit(launcher: Any, jobs: Jobs, first_number: int) -> None:
-    """The launcher's own `launch` stops waiting at the first job that was killed.
-
-    Such a job leaves no outcome, which is how the executor learns of it.
-    """
-    import submitit
-    from hydra_plugins.hydra_submitit_launcher.config import BaseQueueConf
-    from hydra_plugins.hydra_submitit_launcher.submitit_launcher import SlurmLauncher
-
-    cluster = "slurm" if isinstance(launcher, SlurmLauncher) else "local"
-    common = {field.name for field in dataclasses.fields(BaseQueueConf)}
-    options = {k if k in common else f"{cluster}_{k}": v for k, v in launcher.params.items()}
-    folder = options.pop("submitit_folder")
-    requeues = {key: options.pop(key) for key in ["slurm_max_num_timeout"] if key in options}
-    executor = submitit.AutoExecutor(folder, cluster, **requeues)
-    executor.update_parameters(**options)
-    state = Singleton.get_state()
-    with executor.batch():
-        submitted = [
-            executor.submit(launcher, list(job), "hydra.sweep.dir", number, str(number), state)
-            for number, job in enumerate(jobs, first_number)
-        ]
-    for job in submitted:
-        job.wait()

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 import pydantic
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 
+from hessavg import limits
 from hessavg.config.checking import Section, checked
 from hessavg.config.command import GROUPS
 from hessavg.config.nulls import mark_nulls
@@ -57,6 +58,7 @@ class Config(Section):
     marks: PositiveInt | None = None
     validation: Annotated[float, Field(gt=0, lt=1)] | None = None
     deterministic: bool | None = None
+    diagnostics: bool | None = None
     schedule: Schedule
     precision: Literal["float32", "float64"]
     matmul_precision: Literal["default", "high", "highest"] | None = None
@@ -154,4 +156,7 @@ def validate(
         values["optimizer"]["harness"] = checked(Harness, harness, "optimizer.harness.")
     if search is not None:
         search = Search(**checked(Search, search, "optimizer.search."))
+    for key, value in flatten(values).items():
+        if key in limits.KEYS and isinstance(value, int | float):
+            limits.check(key, value, limits.KEYS[key])
     return Checked(Config(**values), values, search)

@@ -87,7 +87,7 @@ class RunSpec:
         harness: What the loop must know of the optimizer.
         search: The settings of the optimizer that a comparison tunes.
         deterministic: In place of the problem's own `is_deterministic`.
-        import_folders: Where the user's own Python files may lie.
+        import_folders: Where the user's own Python files may lie, first the working folder.
         settings_key: Identifies the run before its data is loaded.
         config: The resolved config, only to be stored and hashed.
         overrides: Those from which Hydra composes that config.
@@ -97,7 +97,7 @@ class RunSpec:
     optimizer: Component
     harness: Harness
     search: Search | None
-    sampling: Sampling
+    rule: Component
     loop: LoopSettings
     validation: float | None
     deterministic: bool | None
@@ -135,13 +135,15 @@ class RunSpec:
             micro_batch_size=config.micro_batch_size,
             divergence_factor=config.divergence_factor,
             matmul_precision=config.matmul_precision,
+            diagnostics=bool(config.diagnostics),
         )
+        _sampling(Component.of("sampling", config.sampling))  # so that a fault shows now
         return cls(
             problem=Component.of("problem", config.problem),
             optimizer=Component.of("optimizer", config.optimizer),
             harness=Harness(**config.optimizer.get("harness", {})),
             search=checked.search,
-            sampling=_sampling(Component.of("sampling", config.sampling)),
+            rule=Component.of("sampling", config.sampling),
             loop=loop,
             validation=config.validation,
             deterministic=config.deterministic,
@@ -161,6 +163,30 @@ class RunSpec:
         )
 
     @property
+    def sampling(self) -> Sampling:
+        """It is built where it is used, since a job's process may not yet know a user's class."""
+        targets.make_importable(self.import_folders)
+        return _sampling(self.rule)
+
+    @property
+    def working_folder(self) -> str:
+        """Where the command was typed. Hydra may run a job in another."""
+        return self.import_folders[0]
+
+    @property
+    def components(self) -> tuple[Component, Component, Component]:
+        return self.problem, self.optimizer, self.rule
+
+    @property
+    def has_own_code(self) -> bool:
+        return any(component.own_targets() for component in self.components)
+
+    def with_seed(self, seed: int) -> Self:
+        config, loop = {**self.config, "seed": seed}, dataclasses.replace(self.loop, seed=seed)
+        key = identity.settings_key(config)
+        return dataclasses.replace(self, config=config, loop=loop, settings_key=key)
+
+    @property
     def name(self) -> str:
         return f"{self.method_name}-seed{self.loop.seed}"
 
@@ -175,11 +201,15 @@ def _absolute(path: str) -> Path:
 
 
 def _sampling(rule: Component) -> Sampling:
-    options = {k: tuple(v) if isinstance(v, list) else v for k, v in rule.arguments().items()}
+    options: dict[str, Any] = {
+        k: tuple(v) if isinstance(v, list) else v for k, v in rule.arguments().items()
+    }
     sampling = rule.target(**options)
+    if not isinstance(sampling, Sampling):
+        raise InputError(f"{rule.target_path} must be a subclass of hessavg.SamplingRule.")
     if (options.get("max_batch_size") or sampling.batch_size) < sampling.batch_size:
         raise InputError(
             f"sampling.batch_size={sampling.batch_size} exceeds sampling.max_batch_size="
-            f"{sampling.max_batch_size}. Raise the latter, or set it to null."
+            f"{options['max_batch_size']}. Raise the latter, or set it to null."
         )
     return sampling

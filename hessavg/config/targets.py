@@ -16,6 +16,7 @@ from hessavg.config.checking import RULES
 from hessavg.errors import InputError
 
 _HARNESS_KEYS = ("name", "harness")
+_FUNCTIONS = ("estimator", "averaging")  # arguments whose target may be the function itself
 _sources: dict[str, bytes | None] = {}  # by the path of a target
 
 # The arguments that the harness gives a target, from the target and those that YAML gives it.
@@ -48,20 +49,31 @@ def build(group: Mapping[str, Any], key: str, supply: Supply) -> Any:
     Hydra's `instantiate` reads the same keys, but passes no extra arguments to nested targets.
     """
 
-    def built(node: Any) -> Any:
+    def built(node: Any, name: str = "") -> Any:
         if isinstance(node, list):
             return list(map(built, node))
         if not isinstance(node, dict):
             return node
         if "_target_" not in node:
-            return {k: built(v) for k, v in node.items() if k != "_nulls_"}
+            return {k: built(v, k) for k, v in node.items() if k != "_nulls_"}
         given = built(_keywords(node)) if node.get("_recursive_", True) else _keywords(node)
         target, positional = target_of(node, key), built(node.get("_args_", []))
-        if node.get("_partial_"):
+        if node.get("_partial_") or (
+            name in _FUNCTIONS and _lacks_arguments(target, positional, given)
+        ):
             return functools.partial(target, *positional, **given)
         return target(*positional, **{**given, **supply(target, given)})
 
     return built({k: v for k, v in group.items() if k not in _HARNESS_KEYS})
+
+
+def _lacks_arguments(
+    target: Callable[..., Any], positional: list, given: Mapping[str, Any]
+) -> bool:
+    signature = inspect.signature(target)
+    bound = signature.bind_partial(*positional, **given).arguments
+    required = (p for p in signature.parameters.values() if p.default is p.empty)
+    return any(p.name not in bound and p.kind is p.POSITIONAL_OR_KEYWORD for p in required)
 
 
 def accepted(target: Callable[..., Any], **offered: Any) -> dict[str, Any]:

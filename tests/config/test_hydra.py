@@ -73,3 +73,42 @@ def test_what_would_have_no_effect_is_named(train, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["hessavg-compare", *arguments])
     with pytest.raises(SystemExit, match="hydra/sweeper is for hessavg-train"):
         compare.main()
+
+
+def test_an_invalid_value_is_a_failed_trial(train):
+    steps = "hydra.sweeper.steps=[-1,0.1]", "hydra.sweeper.failed=1000"
+    result = train(*SWEEPER[:2], *steps, *RUN, ok=False)
+    first, *others = json.loads((result.sweep / "returned.json").read_text())
+    assert (first, len(others), "1 of 3 jobs failed" in result.output) == (1000, 2, True)
+    assert (result.sweep / "table.md").exists()
+
+
+@pytest.mark.parametrize("direction", ["minimize", "maximize"])
+def test_a_sweeper_that_goes_the_wrong_way_is_warned(train, direction):
+    result = train(*SWEEPER, *RUN, f"hydra.sweeper.direction={direction}")
+    assert ("hydra.sweeper.direction=minimize" in result.output) == (direction == "maximize")
+
+
+@pytest.mark.parametrize("flags", [[], ["-m", "seed=0,1"]])
+def test_a_relative_path_starts_where_the_command_was_typed(train, tmp_path, monkeypatch, flags):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "rows.csv").write_text("x,y\n" + "".join(f"{n % 7},{n / 3}\n" for n in range(40)))
+    table = "problem=table", "problem.dataset=rows.csv", "problem.test_dataset=rows.csv"
+    result = train(*flags, *table, "problem.target=y", *RUN, "hydra.job.chdir=true")
+    assert {summary(run)["status"] for run in result.runs} == {"finished"}
+
+
+@pytest.mark.parametrize(
+    "absurd",
+    [
+        "seed=range(0,10000000)",
+        "seed=shuffle(range(0,10000000))",
+        "seed=range(0,1000) epochs=range(1,1000)",
+        "marks=1000000000",
+        "optimizer.rank=1000000000",
+        "epochs=10000000000",
+        "problem=pde problem.n_train=1000000000",
+    ],
+)
+def test_an_absurd_size_is_refused_with_its_limit(train, absurd):
+    assert "the limit is" in train("-m", *absurd.split(), ok=False).output

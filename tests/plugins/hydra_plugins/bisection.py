@@ -9,13 +9,21 @@ from hydra.experimental.callback import Callback
 from hydra.plugins.sweeper import Sweeper
 
 ConfigStore.instance().store(
-    "bisection", {"_target_": "hydra_plugins.bisection.Bisection", "steps": []}, "hydra/sweeper"
+    "bisection",
+    {
+        "_target_": "hydra_plugins.bisection.Bisection",
+        "steps": [],
+        "direction": "minimize",
+        "failed": None,
+    },
+    "hydra/sweeper",
 )
 
 
 class Bisection(Sweeper):
-    def __init__(self, steps):
-        self.steps = list(steps)
+    def __init__(self, steps, direction, failed):
+        """A job that fails counts as `failed`, if that is given."""
+        self.steps, self.failed = list(steps), failed
 
     def setup(self, *, hydra_context, task_function, config):
         self.folder = Path(config.hydra.sweep.dir)
@@ -28,7 +36,10 @@ class Bisection(Sweeper):
 
         def run(steps, first):
             jobs = [[*fixed, f"optimizer.learning_rate={step}"] for step in steps]
-            return [job.return_value for job in self.launcher.launch(jobs, first)]
+            return [
+                self.failed if self.failed and job.status.name == "FAILED" else job.return_value
+                for job in self.launcher.launch(jobs, first)
+            ]
 
         values = run(self.steps, 0)
         values += run([self.steps[values.index(min(values))] / 2], len(values))
