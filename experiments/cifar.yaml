@@ -1,4 +1,5 @@
 title: CIFAR over 100 epochs
+order: 4
 about: >-
   A ResNet learns CIFAR-10 and CIFAR-100 for 100 epochs, which needs GPUs.
 
@@ -47,6 +48,7 @@ parts:
       are as printed: on CIFAR-100 the rows of Dan2 at 0.001 with and without a.g. are identical,
       and those of Dan at 0.01 replace a seed that diverged. AdaHessian has the released damping, 1e-8.
     seeds: [0, 1]
+    style: .2f
     seconds_per_eec: 1100
     settings: {problem.n_train: 50000, problem.n_test: 10000}
     columns: &columns
@@ -62,6 +64,7 @@ parts:
       The small ResNet, 5,000 training and 2,000 test rows, 8 epochs, a Hessian at every tenth step
       after the first epoch; accuracy in percent.
     seeds: [0, 1]
+    style: .2f
     tune: true
     seconds_per_eec: 12
     settings:
@@ -79,6 +82,7 @@ parts:
       - {method: Dan2, learning_rate: [0.5, 0.15, 0.05, 0.01], rank: 1}
       - {method: SGD, learning_rate: [1.5, 0.5, 0.15, 0.05]}
 
+figures: []
 claims:
   - text: Dan and Dan2 give the best accuracy.
     where: Section 6.4.1

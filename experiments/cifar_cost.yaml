@@ -1,4 +1,5 @@
 title: CIFAR at equal cost
+order: 5
 about: >-
   The same ResNet trains for up to 2,000 epochs, with Adam given more epochs to make up for the
   others' Hessians.
@@ -35,6 +36,7 @@ parts:
       epoch; accuracy in percent. The published 91.98.90.83 is read as two numbers.
       AdaHessian has the released damping, 1e-8.
     seeds: [0, 1]
+    style: .2f
     show_cost: true
     seconds_per_eec: 1100
     settings: {problem.n_train: 50000, problem.n_test: 10000, "optimizer.update_every?": 10}
@@ -51,6 +53,7 @@ parts:
       The small ResNet, 5,000 training and 2,000 test rows, a Hessian at every tenth step after
       the first epoch; accuracy in percent. Adam gets 12 epochs for the others' 8.
     seeds: [0, 1]
+    style: .2f
     tune: true
     show_cost: true
     seconds_per_eec: 12
@@ -68,18 +71,19 @@ parts:
       - {method: Dan, epochs: 8, learning_rate: [0.5, 0.15, 0.05, 0.01], rank: 1}
       - {method: Dan2, epochs: 8, learning_rate: [0.5, 0.15, 0.05, 0.01], rank: 1}
 
+figures: []
 claims:
-  - text: At equal cost, the best Hessian-averaged method keeps up with Adam on CIFAR-10.
+  - text: At equal cost on CIFAR-10, Adam, AdaHessian, Dan and Dan2 do about equally well.
     where: Section 6.4.2
-    rule: not_worse
+    rule: close
     tolerance: 0.005
-    a: {method: [AdaHessian, Dan, Dan2], column: [CIFAR-10]}
-    b: {method: [Adam], column: [CIFAR-10]}
-  - text: At equal cost, Hessian-averaged methods beat Adam on CIFAR-100.
+    a: {column: [CIFAR-10]}
+  - text: At equal cost on CIFAR-100, each Hessian-averaged method beats Adam.
     where: Section 6.4.2
-    rule: better
-    a: {method: [AdaHessian, Dan, Dan2], column: [CIFAR-100]}
-    b: {method: [Adam], column: [CIFAR-100]}
+    rule: each_better
+    a: &averaged {method: [AdaHessian, Dan, Dan2], column: [CIFAR-100]}
+    b: &adam {method: [Adam], column: [CIFAR-100]}
+    narrower: {text: The best of them beats Adam., rule: better, a: *averaged, b: *adam}
   - text: Gradient momentum is not needed, as Dan or Dan2 keeps up with AdaHessian.
     where: Section 6.4.2
     rule: not_worse

@@ -1,4 +1,5 @@
 title: CIFAR accuracy against cost
+order: 6
 
 figures:
   - name: cifar_curves

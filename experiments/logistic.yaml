@@ -1,7 +1,8 @@
 title: Logistic regression
+order: 3
 about: >-
   Four methods fit two data sets for 100 epochs. The published values follow the penalty and the
-  metric of the authors' code, not those of the text, so both are run.
+  metric of the authors' code, not those of the text, so both are run. That code's loss on ijcnn1 is not.
 
 methods:
   Dan: {optimizer: dan}
@@ -74,32 +75,48 @@ figures:
       - {part: logistic_released, column: mushrooms a.g., best: 4, log_x: true}
 
 claims:
-  - text: On mushrooms, adaptive gradient sampling improves every method.
+  - text: On mushrooms, adaptive gradient sampling improves every method at every step size.
     where: Section 6.3
     rule: better
     a: {column: [mushrooms a.g.]}
     b: {column: [mushrooms]}
-    by: [method]
-    remark: Not at every step size, since the published SGD at 0.001 is worse with it.
+    by: [method, learning_rate, rank]
+    caveat: &penalty >-
+      Under the released penalty a growing batch also weakens the penalty, so that table cannot show
+      that sampling helps.
+    narrower:
+      text: It improves every method at its best step size.
+      rule: better
+      a: {column: [mushrooms a.g.]}
+      b: {column: [mushrooms]}
+      by: [method]
+      caveat: *penalty
   - text: On ijcnn1, adaptive gradient sampling improves every method.
     where: Section 6.3
     rule: better
     a: {column: [ijcnn1 a.g.]}
     b: {column: [ijcnn1]}
     by: [method]
+    caveat: *penalty
   - text: On ijcnn1, the four methods do about equally well.
     where: Section 6.3
     rule: close
     a: {column: [ijcnn1, ijcnn1 a.g.]}
     tolerance: 0.05
     by: [column]
-  - text: On mushrooms, Dan is at least as good as SGD at every step size.
+  - text: On mushrooms, Dan beats SGD at every step size and rank.
     where: Section 6.3
-    remark: The paper says better, but its table has a tie at step size 0.1.
-    rule: not_worse
+    rule: all_better
     a: {method: [Dan], column: &mushrooms [mushrooms, mushrooms a.g.]}
     b: {method: [SGD], column: *mushrooms}
     by: [column, learning_rate]
+    narrower:
+      text: At its better rank, Dan is at least as good as SGD at every step size.
+      rule: not_worse
+      tolerance: 0.01
+      a: {method: [Dan], column: *mushrooms}
+      b: {method: [SGD], column: *mushrooms}
+      by: [column, learning_rate]
   - text: On mushrooms, FAN beats SGD at every step size.
     where: Section 6.3
     rule: better
@@ -112,13 +129,18 @@ claims:
     a: {method: [FAN], column: [mushrooms]}
     b: {method: [Newton], column: [mushrooms]}
     by: [learning_rate]
-  - text: On mushrooms with a growing batch, Newton beats FAN at step sizes below 0.1.
+  - text: On mushrooms with a growing batch, Newton beats FAN at every step size.
     where: Section 6.3
     rule: better
-    a: {method: [Newton], column: [mushrooms a.g.], learning_rate: [0.01, 0.001]}
-    b: {method: [FAN], column: [mushrooms a.g.], learning_rate: [0.01, 0.001]}
+    a: {method: [Newton], column: [mushrooms a.g.]}
+    b: {method: [FAN], column: [mushrooms a.g.]}
     by: [learning_rate]
-    remark: The paper names no step size, but at 0.1 and at the best ones its table has FAN ahead.
+    narrower:
+      text: It does so at step sizes below 0.1.
+      rule: better
+      a: {method: [Newton], column: [mushrooms a.g.], learning_rate: [0.01, 0.001]}
+      b: {method: [FAN], column: [mushrooms a.g.], learning_rate: [0.01, 0.001]}
+      by: [learning_rate]
   - text: On mushrooms, Dan diverges at step sizes 0.1 and 0.01 with rank 1, and not with rank 40.
     where: Section 6.3
     rule: diverges

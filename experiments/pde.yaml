@@ -1,4 +1,5 @@
 title: The PDE neural operator
+order: 7
 about: >-
   A network learns the solution map of a PDE, from its values (l2) or also from its Jacobian (h1).
   The published cells are those of the best epoch.
@@ -48,7 +49,7 @@ parts:
       relative test errors, evaluated at every tenth epoch. A corrected Jacobian error is the
       published one without the floor of its metric. The published Jacobian error of SGD a.g. at 0.01 repeats its neighbour,
       as printed. AdaHessian has the released damping, 1e-8.
-    seeds: [0]
+    seeds: [0, 1, 2]
     style: .3f
     seconds_per_eec: 4
     settings: &full {problem: pde, problem.n_train: 4500, problem.n_test: 500, eval_every: 10}
@@ -136,30 +137,38 @@ figures:
       - {part: pde_h1, column: h1, best: 4}
 
 claims:
-  - text: On l2, Adam is best (against rank 1).
+  - text: On l2, Adam is best.
     where: Section 6.5
     rule: better
-    a: {method: [Adam]}
-    b: {method: [AdaHessian, Dan, Dan a.g., Dan2, Dan2 a.g., SGD, SGD a.g.]}
-    parts: [pde_l2]
-  - text: On l2 at rank 1, Dan and Dan2 diverge at step size 0.01 and not below it.
+    a: &adam {method: [Adam], column: [l2]}
+    b: &others {method: [AdaHessian, Dan, Dan a.g., Dan2, Dan2 a.g., SGD, SGD a.g.], column: [l2]}
+    parts: [pde]
+    narrower: {text: "On l2, Adam beats the others at rank 1.", rule: better, a: *adam, b: *others, parts: [pde_l2]}
+  - text: On l2, Dan and Dan2 diverge at step size 0.01.
     where: Section 6.5
     rule: diverges
-    a: {method: [Dan, Dan a.g., Dan2, Dan2 a.g.], learning_rate: [0.01]}
-    b: {method: [Dan, Dan a.g., Dan2, Dan2 a.g.], learning_rate: [0.005, 0.001]}
-    parts: [pde_l2]
-  - text: On l2 at rank 1, Dan or Dan2 beats AdaHessian.
+    a: {method: [Dan, Dan a.g., Dan2, Dan2 a.g.], learning_rate: [0.01], column: [l2]}
+    parts: [pde, pde_l2]
+  - text: On l2, Dan and Dan2 each beat AdaHessian where they do not diverge.
+    where: Section 6.5
+    rule: each_better
+    a: &dans {method: [Dan, Dan2], column: [l2]}
+    b: &adahessian {method: [AdaHessian], column: [l2]}
+    parts: [pde]
+    narrower: {text: "At rank 1, one of them beats AdaHessian.", rule: better, a: *dans, b: *adahessian, parts: [pde_l2]}
+  - text: On l2, AdaHessian beats SGD.
     where: Section 6.5
     rule: better
-    a: {method: [Dan, Dan2]}
-    b: {method: [AdaHessian]}
-    parts: [pde_l2]
-  - text: On l2 at rank 1, AdaHessian beats SGD.
+    a: *adahessian
+    b: &sgd {method: [SGD, SGD a.g.], column: [l2]}
+    parts: [pde]
+    narrower: {text: It does so at rank 1., rule: better, a: *adahessian, b: *sgd, parts: [pde_l2]}
+  - text: On h1, AdaHessian does worse than Dan, Dan2 and Adam.
     where: Section 6.5
-    rule: better
-    a: {method: [AdaHessian]}
-    b: {method: [SGD, SGD a.g.]}
-    parts: [pde_l2]
+    rule: each_better
+    a: {method: [Adam, Dan, Dan2], column: [h1]}
+    b: {method: [AdaHessian], column: [h1]}
+    parts: [pde, pde_h1_reduced]
   - text: On h1, Dan, Dan2 and Adam do about equally well.
     where: Section 6.5
     rule: close

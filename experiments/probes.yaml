@@ -1,4 +1,5 @@
 title: New against frozen probes
+order: 11
 about: >-
   The authors' code draws the same Hutchinson probes at every step, and hessavg draws new ones.
   This experiment, which the paper lacks, shows what that changes.

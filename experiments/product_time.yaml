@@ -1,4 +1,5 @@
 title: The time of Hessian products
+order: 8
 about: >-
   The paper times Hessian products on a GPU, against their number.
 

@@ -1,4 +1,5 @@
 title: The stochastic quadratic
+order: 1
 about: >-
   Twelve methods minimize a noisy quadratic for 1,000 steps. The published values follow the noise
   model of the authors' code, not that of the text, so both are run.
@@ -102,6 +103,7 @@ parts:
       - {method: Dan exp, learning_rate: 0.01}
       - {method: Dan uni, learning_rate: 1.0}
 
+figures: []
 claims:
   - text: On the quadratic, Dan with the norm test does best.
     where: Section 6.2

@@ -1,4 +1,5 @@
 title: Curves on the quadratic
+order: 2
 
 figures:
   - name: quadratic_curves

@@ -1,7 +1,8 @@
-title: The rates that the paper proves
+title: The averaged Hessian
+order: 9
 about: >-
-  The paper proves how fast the averaged Hessian and the iterates converge, and does not plot it.
-  Here the rates are measured on ijcnn1.
+  The paper proves how fast the averaged Hessian converges, and does not plot it. Here that rate is
+  measured on ijcnn1, in plain runs.
 
 methods:
   cyclic: {optimizer: fan, optimizer.averaging: uniform, sampling.hessian_batch: cyclic}
@@ -54,8 +55,7 @@ parts:
       The same problem, cyclic Hessian batches, 80 epochs. The norm test uses θ = 0.5/(k+1) and the
       inverse Hessian's norm; it starts at 350 rows and reaches all of them within the first epoch. A contraction is the mean factor
       by which a step shrinks the distance from the minimizer, over the first or the second half
-      of the steps before that distance is 1e-11. The exponent is p in a fit of the contraction to
-      k^p over the late steps: 0 for linear convergence, and -1 for the proved rate.
+      of the steps before that distance is 1e-11.
     seeds: [0, 1, 2, 3, 4, 5, 6, 7]
     style: .3g
     seconds_per_eec: 7.0e-4
@@ -63,7 +63,6 @@ parts:
     columns:
       - {label: early, metric: distance, statistic: early_contraction, parameters: 22}
       - {label: late, metric: distance, statistic: late_contraction, parameters: 22}
-      - {label: exponent, metric: distance, statistic: contraction_slope, parameters: 22}
       - {label: distance, metric: distance, parameters: 22}
     rows:
       - {method: exact gradients, learning_rate: 1.0}
@@ -73,7 +72,7 @@ figures:
   - name: rates
     caption: The averaged Hessian's error, and the iterates' distance from the minimizer.
     panels:
-      - {part: hessian_rates, column: error, axis: step, log_x: true}
+      - {part: hessian_rates, column: error, axis: step, log_x: true, guides: {cyclic: -1, random: -0.5}}
       - {part: iterate_rates, column: distance, axis: step}
 
 claims:
@@ -81,6 +80,7 @@ claims:
     where: Section 3.2
     rule: near
     a: {method: [cyclic], column: [slope]}
+    control: {method: [unaveraged], column: [slope]}
     value: -1.0
     tolerance: 0.15
     parts: [hessian_rates]
@@ -88,17 +88,7 @@ claims:
     where: Section 4.2
     rule: near
     a: {method: [random], column: [slope]}
+    control: {method: [unaveraged], column: [slope]}
     value: -0.5
     tolerance: 0.15
     parts: [hessian_rates]
-  - text: The iterates converge superlinearly, with exact and with norm-tested gradients.
-    where: Sections 3.2 and 4.2
-    rule: vanishes
-    a: {column: [exponent]}
-    value: -1.0
-    tolerance: 0.15
-    remark: >-
-      The theorem bounds the contraction by a multiple of 1/k. Rounding ends these runs after about
-      50 steps, while the first iterates still weigh on the average.
-    by: [method]
-    parts: [iterate_rates]

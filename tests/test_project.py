@@ -10,11 +10,11 @@ import pytest
 import hessavg
 from tests.support import ROOT
 
-BASICS = {"errors", "files", "console", "locks", "machine", "tracing", "compiler"}
+BASICS = {"errors", "files", "console", "locks", "machine", "tracing", "compiler", "limits"}
 BELOW_TRAINING = BASICS | {"optim", "sampling", "problems", "store"}
 MAY_IMPORT = {
     "optim": set(),
-    "sampling": set(),
+    "sampling": {"optim"},
     "data": BASICS,
     "store": BASICS,
     "problems": BASICS | {"data", "store"},
@@ -92,10 +92,21 @@ def test_reports_load_no_jax():
 
 @pytest.mark.parametrize(
     "name",
-    ["dan", "dan2", "adahessian", "fan", "newton", "lan", "minimize", "least_squares", "norm_test"],
+    [
+        "dan",
+        "dan2",
+        "adahessian",
+        "fan",
+        "newton",
+        "lan",
+        "minimize",
+        "least_squares",
+        "norm_test",
+        "SamplingRule",
+    ],
 )
 def test_docstring_examples(name):
-    (example,) = doctest.DocTestFinder().find(getattr(hessavg, name), globs={})
+    example, *_ = doctest.DocTestFinder().find(getattr(hessavg, name), globs={})
     outcome = doctest.DocTestRunner().run(example)
     assert outcome.attempted > 0
     assert outcome.failed == 0

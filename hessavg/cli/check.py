@@ -1,6 +1,7 @@
 """Tests this machine's devices against the CPU, and prints a table for a bug report."""
 
 import argparse
+import os
 
 from hessavg.errors import short_errors
 
@@ -14,11 +15,21 @@ def main() -> None:
         metavar="TEXT",
         help="the cases with this in their name",
     )
+    parser.add_argument(
+        "--gpu", metavar="NAME", help="only compile, for an a100, h100, l40s or t4 that is not here"
+    )
     options = parser.parse_args()
-    from hessavg.study.check.call import run_check
+    if options.gpu:
+        os.environ["JAX_PLATFORMS"] = "cpu"  # before JAX loads, which would look for the GPU
+    from hessavg.study.check.agreement import run_check
+    from hessavg.study.check.compiling import compile_cases
+    from hessavg.study.check.gpus import gpu_called
 
     with short_errors():
-        table, agrees = run_check(options.only)
+        if options.gpu:
+            table, passed = compile_cases(gpu_called(options.gpu), options.only)
+        else:
+            table, passed = run_check(options.only)
         print(table.markdown())
-        if not agrees:
+        if not passed:
             raise SystemExit("Error: Some cases failed or differ. Put this table in a bug report.")

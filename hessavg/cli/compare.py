@@ -44,7 +44,7 @@ def main() -> None:
     from hessavg.config.command import Command, prepare
     from hessavg.config.comparison import ComparisonSpec
     from hessavg.report.leaderboard.publish import show
-    from hessavg.study.comparison.call import plan_comparison, render_comparison, run_comparison
+    from hessavg.study.comparison.running import plan_comparison, render_comparison, run_comparison
 
     with short_errors():
         overrides = tuple(prepare(override, sweep=True) for override in options.overrides)

@@ -9,14 +9,22 @@ from wandb_workspaces import workspaces
 
 from hessavg.errors import InputError
 from hessavg.files import read_json, write_json
-from hessavg.store.labels import SUPERSEDED, TRIALS, problem_label
+from hessavg.store.labels import PLAIN_NAMES, SUPERSEDED, TRIALS, metric_name, problem_label
 from hessavg.store.runs import ended_runs
 
 FORMAT = 1
 
 _AXES = {"eec": "E.E.C.", "epoch": "epochs", "seconds": "seconds"}
 _LEAST_SHOWN = 200  # groups; W&B would show the newest ten, whichever problem they belong to
-_LOGARITHMIC = ("suboptimality", "rel_error", "jacobian_rel_error", "batch_size")
+_LOGARITHMIC = (
+    "suboptimality",
+    "rel_error",
+    "jacobian_rel_error",
+    "batch_size",
+    "gradient_norm",
+    "update_norm",
+    "curvature_error",
+)
 
 
 def build(results_dir: Path, entity: str, project: str) -> workspaces.Workspace:
@@ -31,11 +39,17 @@ def build(results_dir: Path, entity: str, project: str) -> workspaces.Workspace:
         metrics.setdefault(label, {}).update(dict.fromkeys(names))
     most = max(len(runs), _LEAST_SHOWN)
 
+    notes = (read_json(f.tracking_notes, FORMAT) for f, _ in runs if f.tracking_notes.exists())
+    has_raw_names = not all(own.get(PLAIN_NAMES) for own in notes)
+
+    def logged_as(name: str) -> list[Any]:
+        return list(dict.fromkeys([metric_name(name), *[name] * has_raw_names]))
+
     def plot(section: str, metric: str, axis: str = "eec") -> panels.LinePlot:
         return panels.LinePlot(
             title=f"{section}: {metric}" if section.startswith(TRIALS) else metric,
             x=axis,
-            y=[f"{section}/{metric}" if section else metric],
+            y=logged_as(f"{section}/{metric}" if section else metric),
             title_x=_AXES[axis],
             log_y=metric in _LOGARITHMIC,
             groupby_aggfunc="median" if section.startswith(TRIALS) else "mean",

@@ -8,35 +8,55 @@ from hessavg.errors import InputError
 from hessavg.report import curves
 from hessavg.report.page import EEC_NOTE, Block, Fold, Picture, Section, Text, render_page
 from hessavg.report.paper import publish
+from hessavg.report.paper.loading import load_experiments
 from hessavg.report.sweep.summary import Summary, summarize
 from hessavg.store.identity import deciding_settings
 from hessavg.store.records import read_records
 from hessavg.store.runs import Run, ended_runs, flatten
+from hessavg.store.variants import Stored, number_variants
 
 
-def folder_page(results_dir: Path) -> str:
+def folder_page(results_dir: Path, metric: str | None = None) -> str:
+    """Its plots show `metric`, or else each problem's headline."""
     records = read_records(results_dir)
     recorded = {run.summary["provenance"]["settings_key"] for run in records.values()}
-    runs = []
-    for folder, summary in ended_runs(results_dir):
-        try:
-            if summary["provenance"]["settings_key"] not in recorded:
-                runs.append(Run(folder.config(), summary, folder.columns()))
-        except (InputError, OSError) as error:
-            console.warn(f"{folder.path.name} is left out: {error}")
+    runs = _runs(results_dir, set() if metric else recorded)
     if not (runs or records):
         raise InputError(f"{results_dir} holds no runs. Name the results_dir of hessavg-train.")
-    sections = [_section(summary) for summary in summarize(runs, _varying_keys)]
+    known = {name: None for run in runs for name in run.columns}
+    if metric and metric not in known:
+        raise InputError(
+            f"No run in {results_dir} has the column {metric}. They have: {', '.join(known)}. "
+            "diagnostics=true adds more."
+        )
+    sections = [_section(summary, metric) for summary in summarize(runs, _varying_keys)]
     if not records:
         return render_page("hessavg results", [Text(EEC_NOTE)], sections)
-    report = publish.Report(records)
+    report = publish.Report(load_experiments().values(), records)
     return render_page(publish.TITLE, report.opening(results_dir), report.sections() + sections)
 
 
-def _section(summary: Summary) -> Section:
+def _runs(results_dir: Path, left_out: set[str]) -> list[Run]:
+    """Those that have ended, but for those with these settings' keys."""
+    stored, columns = [], []
+    for folder, summary in ended_runs(results_dir):
+        try:
+            if summary["provenance"]["settings_key"] not in left_out:
+                run, own = Stored(folder, folder.config(), summary), folder.columns()
+                stored.append(run)
+                columns.append(own)
+        except (InputError, OSError) as error:
+            console.warn(f"{folder.path.name} is left out: {error}")
+    return [
+        Run(run.config, run.summary or {}, own, variant)
+        for run, own, variant in zip(stored, columns, number_variants(stored), strict=True)
+    ]
+
+
+def _section(summary: Summary, metric: str | None) -> Section:
     blocks: list[Block] = [summary.table()]
-    if (panel := summary.panel()).lines:
-        blocks.append(Picture(summary.title, curves.render(curves.draw([panel]), "png")))
+    if (panel := summary.panel(metric)).lines:
+        blocks.append(Picture(panel.title, curves.render(curves.draw([panel]), "png")))
     target = Fold("The cost of reaching a common target", [summary.target_table()])
     return Section(summary.title, [*blocks, target])
 

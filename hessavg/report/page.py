@@ -3,7 +3,7 @@
 import base64
 import dataclasses
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib import resources
 from typing import NamedTuple
 
@@ -47,12 +47,14 @@ class Tally(NamedTuple):
 
 
 class Finding(NamedTuple):
-    """A claim with its verdict, and that under the `stated` definitions. It opens on details."""
+    """A claim with its verdict, and those of other `readings`. It opens on details."""
 
     verdict: str
     claim: str
     details: Sequence[str]
-    stated: str = ""
+    readings: Mapping[str, str]
+    caveat: str = ""
+    is_narrower: bool = False
 
 
 class Columns(NamedTuple):

@@ -50,6 +50,10 @@ class Seeds:
     def finished(self) -> list[Run]:
         return [run for run in self.runs if run.status == "finished"]
 
+    @property
+    def is_cost_known(self) -> bool:
+        return all(run.is_cost_known for run in self.runs)
+
     def count(self, status: str) -> int:
         return sum(run.status == status for run in self.runs)
 
@@ -62,10 +66,11 @@ class Seeds:
     def at_cost(self, metric: str, eec: float) -> Estimate:
         """The metric at the last evaluation that cost no more than `eec`.
 
-        It is NaN if for some seed that is the one before any step, which says nothing of a method.
+        It is NaN if for some seed that is the one before any step, which says nothing of a method,
+        and if the method's cost could not be counted.
         """
         places = [last_within(run, eec) for run in self.finished]
-        if 0 in places:
+        if 0 in places or not self.is_cost_known:
             return Estimate.of([])
         return Estimate.of(r.columns[metric][i] for r, i in zip(self.finished, places, strict=True))
 

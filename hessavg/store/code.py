@@ -7,7 +7,6 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Self
 
-from hessavg.files import read_json, write_json
 from hessavg.store.runs import RunFolder
 
 FORMAT = 1
@@ -69,15 +68,17 @@ class CodeRecord:
 
     @classmethod
     def read(cls, folder: RunFolder) -> Self | None:
-        if not (folder.path / _FILE).exists():
+        if (fields := folder.read_fields(_FILE, FORMAT)) is None:
             return None
-        content = read_json(folder.path / _FILE, FORMAT)
-        del content["format"]
-        content["code"] = Code(**content["code"])
-        return cls(**content)
+        fields["code"] = Code(**fields["code"])
+        return cls(**fields)
 
     def write(self, folder: RunFolder) -> None:
-        write_json(folder.path / _FILE, {"format": FORMAT, **dataclasses.asdict(self)})
+        folder.write_fields(_FILE, FORMAT, self)
+
+    @property
+    def is_void(self) -> bool:
+        return self.code.trace == _UNKNOWN
 
     def voided(self) -> "CodeRecord":
         """For a run during which its code changed, so that no code fits it."""

@@ -29,6 +29,7 @@ DECIDING_KEYS = (
     "marks",
     "validation",
     "deterministic",
+    "diagnostics",
 )
 _INCIDENTAL = (
     ("problem", "source"),
@@ -45,6 +46,8 @@ def deciding_settings(config: Mapping[str, Any]) -> dict[str, Any]:
     differs from its argument's default is named under `_nulls_`.
     """
     settings = _without_nulls({key: config.get(key) for key in DECIDING_KEYS})
+    if not settings.get("diagnostics"):
+        settings.pop("diagnostics", None)
     if "budget" in settings:  # it takes their place
         del settings["epochs"], settings["eval_every"]
     optimizer = settings["optimizer"]
@@ -65,7 +68,7 @@ def settings_key(config: Mapping[str, Any]) -> str:
 
 def group_hash(config: Mapping[str, Any], data_fingerprint: str, code_fingerprint: str) -> str:
     """The same for all runs that differ only in their seed."""
-    return run_hash({**config, "seed": None}, data_fingerprint, code_fingerprint)[:6]
+    return run_hash({**config, "seed": None}, data_fingerprint, code_fingerprint)
 
 
 def run_hash(config: Mapping[str, Any], data_fingerprint: str, code_fingerprint: str) -> str:

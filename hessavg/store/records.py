@@ -26,6 +26,7 @@ def compact(run: Run, metrics: Iterable[str]) -> Run:
     summary = {
         name: run.summary[name] for name in ("status", "eec", "steps", "seconds", "provenance")
     }
+    summary |= {} if run.is_cost_known else {"is_cost_known": False}
     summary |= {
         when: {name: run.summary[when][name] for name in kept} for when in ("final", "best")
     }
@@ -35,7 +36,7 @@ def compact(run: Run, metrics: Iterable[str]) -> Run:
 
 def read_records(results_dir: Path) -> dict[str, Run]:
     runs = {}
-    for path in sorted(results_dir.glob("records/*.json")):
+    for path in sorted(results_dir.glob("records/*.json")):  # a shard's come after the others
         content = read_json(path, FORMAT)
         for key, run in content["runs"].items():
             shared = content["provenance"][run["summary"]["provenance"]]

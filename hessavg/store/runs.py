@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import io
 import math
+import os
 import re
 import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -34,8 +35,12 @@ class RunFolder:
     @classmethod
     def of(cls, results_dir: Path, name: str, run_hash: str) -> "RunFolder":
         """The run with this hash. The name only helps people, so any existing one will do."""
-        runs = results_dir / "runs"
-        return cls(next(runs.glob(f"*-{run_hash}"), runs / f"{_readable(name)}-{run_hash}"))
+        usual = cls.called(results_dir, name, run_hash).path
+        return cls(usual if usual.exists() else next(usual.parent.glob(f"*-{run_hash}"), usual))
+
+    @classmethod
+    def called(cls, results_dir: Path, name: str, run_hash: str) -> "RunFolder":
+        return cls(results_dir / "runs" / f"{_readable(name)}-{run_hash}")
 
     @classmethod
     def all_called(cls, results_dir: Path, name: str) -> list["RunFolder"]:
@@ -44,6 +49,15 @@ class RunFolder:
     @property
     def checkpoints(self) -> Path:
         return self.path / "checkpoints"
+
+    @property
+    def weights(self) -> Path:
+        return self.path / "weights.npz"
+
+    @property
+    def interim_weights(self) -> Path:
+        """Of an unfinished run on a user's problem, at its latest checkpoint."""
+        return self.path / "interim.npz"
 
     @property
     def tracking_notes(self) -> Path:
@@ -70,7 +84,23 @@ class RunFolder:
     def is_complete(self) -> bool:
         """Whether repeating the run would give the same again. A failed run is tried anew."""
         summary = self.summary()
-        return summary is not None and _is_complete(self, summary)
+        return summary is not None and self.is_completed_by(summary)
+
+    def is_completed_by(self, summary: Mapping[str, Any]) -> bool:
+        """The same, for a summary that has been read already."""
+        return summary["status"] != "failed" and (self.path / "metrics.csv").exists()
+
+    def read_fields(self, name: str, newest_format: int) -> dict[str, Any] | None:
+        """What `write_fields` has stored under this name, if anything."""
+        if not (self.path / name).exists():
+            return None
+        fields = read_json(self.path / name, newest_format)
+        del fields["format"]
+        return fields
+
+    def write_fields(self, name: str, version: int, record: Any) -> None:
+        """Those of a dataclass, as JSON."""
+        write_json(self.path / name, {"format": version, **dataclasses.asdict(record)})
 
     def begin(self, config: Mapping[str, Any], rows: Sequence[Row]) -> None:
         """Starts or resumes: metrics.csv holds `rows`, and nothing written after them."""
@@ -142,11 +172,19 @@ class RunFolder:
 
 @dataclasses.dataclass(frozen=True)
 class Run:
-    """A run that has ended, in memory."""
+    """A run that has ended, in memory.
+
+    Of runs with the same settings, only those of one `variant` have the same data and code.
+    """
 
     config: Mapping[str, Any]
     summary: Mapping[str, Any]
     columns: Mapping[str, Sequence[float]]
+    variant: int = 1
+
+    @property
+    def is_cost_known(self) -> bool:
+        return self.summary.get("is_cost_known", True)
 
     @property
     def status(self) -> str:
@@ -161,8 +199,8 @@ class Run:
 
     @functools.cached_property
     def settings(self) -> dict[str, Any]:
-        """The config with dotted keys."""
-        return flatten(self.config)
+        """The config with dotted keys, and the variant."""
+        return flatten(self.config) | {"variant": self.variant}
 
 
 def flatten(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -182,25 +220,18 @@ def ended_runs(results_dir: Path) -> Iterator[tuple[RunFolder, dict[str, Any]]]:
             console.warn(str(error))
 
 
-def complete_runs(
-    results_dir: Path, jax_flags: Mapping[str, Any]
-) -> dict[str, tuple[RunFolder, dict[str, Any]]]:
-    """Those made under these flags, by their settings' key; the newest, if the data has changed."""
-    complete = [
-        (folder, summary)
-        for folder, summary in ended_runs(results_dir)
-        if _is_complete(folder, summary) and summary["provenance"].get("jax_flags", {}) == jax_flags
-    ]
-    complete.sort(key=lambda run: (run[0].path / "summary.json").stat().st_mtime)
-    return {run[1]["provenance"]["settings_key"]: run for run in complete}
+def stored_seeds(results_dir: Path, method_name: str) -> set[int]:
+    """Those with which the method has a run, in any settings."""
+    pattern, runs = (
+        re.compile(re.escape(_readable(method_name)) + r"-seed(\d+)-"),
+        results_dir / "runs",
+    )
+    names = os.listdir(runs) if runs.exists() else []  # noqa: PTH208 (paths take ten times as long)
+    return {int(found[1]) for found in map(pattern.match, names) if found}
 
 
 def _readable(name: str) -> str:
     return re.sub(r"[^\w.-]+", "_", name)[:80]
-
-
-def _is_complete(folder: RunFolder, summary: Mapping[str, Any]) -> bool:
-    return summary["status"] != "failed" and (folder.path / "metrics.csv").exists()
 
 
 def validation_name(metric: str) -> str:

@@ -15,12 +15,18 @@ FORMAT = 1
 Keys = list[str | int]
 
 
-def save_weights(run: Path, leaves: list[tuple[Keys, np.ndarray]]) -> None:
+def save_weights(path: Path, leaves: list[tuple[Keys, np.ndarray]]) -> None:
     """Stores each leaf of `{"params": ..., "state": ...}` under its keys, as a JSON list."""
     # NumPy's format has no bfloat16, whose kind is "V".
     arrays = {json.dumps(k): x.astype(np.float32) if x.dtype.kind == "V" else x for k, x in leaves}
-    with replacing(run / "weights.npz") as file:
+    with replacing(path) as file:
         np.savez(file, allow_pickle=False, format=FORMAT, **arrays)
+
+
+def read_leaves(path: Path, keys: list[Keys]) -> list[np.ndarray]:
+    with np.load(path, allow_pickle=False) as arrays:
+        check_format(path, int(arrays["format"]), FORMAT)
+        return [arrays[json.dumps(own)] for own in keys]
 
 
 def load_weights(run: str | os.PathLike[str]) -> tuple[Any, Any]:

@@ -1,22 +1,28 @@
 """The runs of one `hessavg-train` command, and the table with which it ends."""
 
 import collections
+import contextlib
 import functools
 import importlib
 import pkgutil
 import threading
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from hessavg import console, machine
-from hessavg.config.command import GROUPS, Command, key_of
+from hessavg.config.command import GROUPS, Command, key_of, readable
 from hessavg.config.compose import Composer
 from hessavg.config.launcher import Launcher, warn_of_idle_plugins
-from hessavg.config.spec import folders_of
+from hessavg.config.plugins import Jobs
+from hessavg.config.spec import RunSpec, folders_of
 from hessavg.errors import InputError
 from hessavg.study.execution import processes
-from hessavg.study.execution.result import Result
+from hessavg.study.execution.result import JobResult
 from hessavg.training.tracking import log_sweep
+
+if TYPE_CHECKING:
+    from hessavg.study.execution.executor import Executor
 
 _MOST_LINES = 4  # runs that get a line each
 
@@ -31,18 +37,21 @@ def sweep(command: Command) -> bool:
     launcher = composer.launcher(takes_sweeper=True)
     if not composer.is_sweep:
         warn_of_idle_plugins(command)
-    run = _run_sweeper if composer.has_own_sweeper else _run_grid
-    all_results = run(composer, launcher)
+    trials = _Trials(composer)
+    all_results = (
+        trials.run(launcher) if composer.has_own_sweeper else _run_grid(composer, launcher)
+    )
     results = _distinct(all_results)
     failed = sum(result.outcome.error is not None for result in results)
     if len(results) > min(failed, 1):  # one job that failed needs no table
         _conclude(results, _swept_keys(all_results), launcher.folder)
-    if failed and len(results) > 1:
-        console.complain(f"{failed} of {len(results)} jobs failed, for the reasons above.")
+    failed, count = failed + trials.refused, len(results) + trials.refused
+    if failed and count > 1:
+        console.complain(f"{failed} of {count} jobs failed, for the reasons above.")
     return not failed
 
 
-def _run_grid(composer: Composer, launcher: Launcher) -> list[Result]:
+def _run_grid(composer: Composer, launcher: Launcher) -> list[JobResult]:
     """The quick path for Hydra's default sweeper, whose jobs are known beforehand."""
     jobs = composer.jobs()
     if launcher.kind != "hydra" and machine.slurm_tasks() == 1:
@@ -65,46 +74,101 @@ def _prefetch(configs: Sequence[dict]) -> None:
             pkgutil.resolve_name(path)(config["problem"], folders_of(config))
 
 
-def _run_sweeper(composer: Composer, launcher: Launcher) -> list[Result]:
-    """Any other sweeper asks for its jobs in batches, and may choose them by the results so far."""
-    from hessavg.study.execution.executor import Executor
+class _Trials:
+    """Any other sweeper asks for its jobs in batches, and may choose them by the results so far.
 
-    results: list[Result] = []
+    `refused` counts the jobs whose values are invalid. To the sweeper they have failed.
+    """
 
-    def execute(jobs: Sequence[Sequence[str]]) -> list[float | Exception]:
-        batch = executor.execute(list(map(composer.spec_of_job, jobs)), "Sweep")
-        results.extend(batch)
-        return [
+    def __init__(self, composer: Composer) -> None:
+        self.refused, self._composer = 0, composer
+        self._results: list[JobResult] = []
+
+    def run(self, launcher: Launcher) -> list[JobResult]:
+        from hessavg.study.execution.executor import Executor
+
+        with Executor(launcher) as executor:
+            try:
+                launcher.sweep(functools.partial(self._execute, executor))
+            except _FailedJobError:
+                console.warn("The sweeper has stopped at a job that failed.")
+            except ValueError:  # as when it looks for the best of no results
+                if not (self.refused or self._results) or not all(
+                    result.outcome.error for result in self._results
+                ):
+                    raise
+                console.warn("The sweeper has no best setting, since every job failed.")
+        return self._results
+
+    def _execute(self, executor: "Executor", jobs: Jobs) -> list[float | Exception]:
+        checked = list(map(self._spec_or_fault, jobs))
+        specs = [spec for spec in checked if isinstance(spec, RunSpec)]
+        if specs and not self._results:
+            self._check_direction(executor, specs[0])
+        batch = executor.execute(specs, "Sweep") if specs else []
+        self._results += batch
+        values = (
             _FailedJobError(own.outcome.error) if own.outcome.error else own.run.headline()
             for own in batch
-        ]
+        )
+        return [next(values) if isinstance(own, RunSpec) else own for own in checked]
 
-    with Executor(launcher) as executor:
+    def _spec_or_fault(self, job: Sequence[str]) -> RunSpec | Exception:
+        from hessavg.study.execution.optimizers import check_optimizer
+
         try:
-            launcher.sweep(execute)
-        except _FailedJobError:
-            console.warn("The sweeper has stopped at a job that failed.")
-    return results
+            spec = self._composer.spec_of_job(job)
+            check_optimizer(spec.optimizer)
+        except InputError as error:
+            self.refused += 1
+            console.complain(f"{' '.join(map(readable, job))}: {error}")
+            return _FailedJobError(str(error))
+        return spec
+
+    def _check_direction(self, executor: "Executor", spec: RunSpec) -> None:
+        maximizes = self._composer.sweeper_maximizes
+        found = None if maximizes is None else executor.call(_headline_of, spec)
+        if found and found[1] != maximizes:
+            better, right = ("larger", "maximize") if found[1] else ("smaller", "minimize")
+            console.warn(
+                f"A {better} {found[0]} is better, but the sweeper goes the other way, and will "
+                f"name the worst setting as the best. For Optuna, pass "
+                f"hydra.sweeper.direction={right}."
+            )
 
 
-def _distinct(results: Sequence[Result]) -> list[Result]:
+def _headline_of(spec: RunSpec) -> tuple[str, bool] | None:
+    """Its name, and whether larger is better; None if that is not known."""
+    import jax
+
+    from hessavg.problems import inspection
+    from hessavg.study.execution.components import load_problem
+
+    with contextlib.suppress(Exception), jax.enable_x64(spec.precision == "float64"):
+        problem = load_problem(spec).problem  # the job reports a fault
+        if not inspection.unknown_direction(problem):
+            return problem.headline, problem.headline in inspection.maximized(problem)
+    return None
+
+
+def _distinct(results: Sequence[JobResult]) -> list[JobResult]:
     """Jobs that came to the same run count once. Of several hosts, only the leader gets any."""
     from hessavg.training import devices
 
-    distinct: dict[object, Result] = {}
+    distinct: dict[object, JobResult] = {}
     for result in results:
         distinct.setdefault(result.folder or id(result.outcome), result)
     return list(distinct.values()) if devices.is_leader() else []
 
 
-def _swept_keys(results: Sequence[Result]) -> list[str]:
+def _swept_keys(results: Sequence[JobResult]) -> list[str]:
     jobs = [{key_of(text): text for text in result.spec.overrides} for result in results]
     keys = dict.fromkeys(key for job in jobs for key in job)
     swept = [key for key in keys if len({job.get(key) for job in jobs}) > 1]
     return [f"{key}.name" if key in GROUPS else key for key in swept]
 
 
-def _conclude(results: Sequence[Result], keys: Sequence[str], folder: Path) -> None:
+def _conclude(results: Sequence[JobResult], keys: Sequence[str], folder: Path) -> None:
     from hessavg.report.sweep.publish import report_sweep
 
     if len(results) <= _MOST_LINES:
@@ -120,11 +184,11 @@ def _conclude(results: Sequence[Result], keys: Sequence[str], folder: Path) -> N
     console.say(f"Written to {folder}")
 
 
-def _state(result: Result, joint: str) -> str:
+def _state(result: JobResult, joint: str) -> str:
     return f"reused{joint}{result.run.status}" if result.outcome.reused else result.run.status
 
 
-def _reached(result: Result) -> str:
+def _reached(result: JobResult) -> str:
     """The headline, and the test metrics."""
     headline, final = result.run.summary["headline"], result.run.summary["final"]
     if final.get(headline) is None:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hessavg.report import curves, page
+from hessavg.report import looks, page
 from hessavg.report.leaderboard import figures, words
 from hessavg.report.leaderboard.ranking import Leaderboard
 from hessavg.report.leaderboard.verdicts import separate
@@ -146,7 +146,7 @@ def test_a_row_whose_leader_reaches_the_minimum_is_in_units_of_cost():
 
 def test_methods_never_share_a_colour():
     optimizers = {f"dan {n}": "dan" for n in range(12)} | {f"own {n}": str(n) for n in range(12)}
-    assert len(set(curves.palette(optimizers).values())) == len(optimizers)
+    assert len(set(looks.palette(optimizers).values())) == len(optimizers)
 
 
 def test_a_number_does_not_break_in_its_exponent():

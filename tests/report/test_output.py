@@ -10,9 +10,9 @@ from hessavg.cli import report
 from hessavg.report import curves
 from hessavg.report.page import Finding, Fold, Picture, Section, Text, render_page
 from hessavg.report.seeds import Curve, Seeds, cost_to_reach
-from hessavg.report.sweep.summary import target_table
+from hessavg.report.sweep.summary import summarize, target_table
 from hessavg.report.table import Table, csv_text
-from hessavg.store.runs import Run
+from hessavg.store.runs import Run, RunFolder
 from tests.support import ROOT
 
 NASTY = r"=1+1 <script>a|b</script> $\oops{ & 100% [red] é 数"
@@ -26,7 +26,12 @@ def compiles(path, folder):
 
 
 def test_users_text_stays_text(capsys):
-    blocks = [TABLE, Text(NASTY), Finding(NASTY, NASTY, [NASTY]), Picture(NASTY, b"")]
+    blocks = [
+        TABLE,
+        Text(NASTY),
+        Finding(NASTY, NASTY, [NASTY], {NASTY: NASTY}, NASTY),
+        Picture(NASTY, b""),
+    ]
     assert "<script>" not in render_page(NASTY, blocks, [Section(NASTY, [Fold(NASTY, blocks)])] * 2)
     assert "<script>" not in TABLE.markdown()
     assert TABLE.markdown().splitlines()[4].replace(r"\|", "").count("|") == 3
@@ -94,3 +99,31 @@ def test_the_report_command_on_any_results_folder(train, tmp_path, monkeypatch):
     assert "<th>optimizer</th><th>learning_rate</th><th>epochs</th><th>seeds</th>" in page
     assert "data:image/png;base64," in page
     assert "http" not in page.partition("base64")[0]
+
+
+def test_lines_of_one_optimizer_differ_and_many_settings_are_cut_to_the_best(train):
+    (run,) = train("epochs=2").runs
+    folder = RunFolder(run)
+    config, summary, columns = folder.config(), folder.summary(), folder.columns()
+
+    def setting(number):
+        optimizer = config["optimizer"] | {"learning_rate": number}
+        own = columns | {"suboptimality": [1, 1, 1 / number]}
+        return Run(config | {"optimizer": optimizer}, summary, own)
+
+    (found,) = summarize(list(map(setting, range(1, 501))), lambda runs: [])
+    panel = found.panel()
+    assert "the best 8 of 500" in panel.title
+    assert [int(line.label.rpartition("=")[2]) for line in panel.lines] == list(range(493, 501))
+    figure = curves.draw([panel])
+    assert len({line.get_color() for line in figure.axes[0].lines}) == 8
+    assert figure.get_figheight() < 4
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_curve_that_is_level_but_for_rounding_gets_an_axis():
+    y = np.array([1e-5, np.nextafter(1e-5, 1), 1e-5])
+    line = curves.Line("a", "dan", Curve(np.arange(3.0), y, y, y))
+    figure = curves.draw([curves.Panel("", "x", "y", [line], log_y=True)])
+    assert curves.render(figure, "png")
+    assert figure.axes[0].get_ylim() == pytest.approx((5e-6, 2e-5))

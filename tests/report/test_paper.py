@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from hessavg.report.paper import agreement, cells, claims, tables
-from hessavg.report.paper.experiments import Claim, Column, Experiment, load_experiments
+from hessavg.report.paper.experiments import Claim, Column, Experiment
 from hessavg.report.paper.grid import Grid, all_grids
+from hessavg.report.paper.loading import load_experiments
 from hessavg.report.paper.publish import Report
 from hessavg.report.paper.statistics import statistic
 from hessavg.store.records import read_records, record_key
@@ -16,7 +17,7 @@ from tests.support import ROOT
 def grid_of(results, **options):
     """`results` has each seed's final value by method and step size; None is a diverged seed."""
     part = {"name": "p", "title": "t", "caption": "", "seeds": [0, 1], "settings": {}}
-    part |= {"columns": [{"label": "c"}], "seconds_per_eec": 1, **options}
+    part |= {"columns": [{"label": "c"}], "style": ".2f", **options}
     experiment = Experiment(
         name="e",
         title="t",
@@ -52,6 +53,12 @@ RULE_CASES = [
     ("better", [1.0, 5.0, 9.0], [1.1, 5.11, 9.09], YES),  # only pairing shows this
     ("better", [31.0, 74.0, 52.0], [38.0, 67.0, 53.0], OPEN),
     ("better", [1.0, 2.0, 3.0], [1.0, 2.0, 3.0], OPEN),
+    ("better", [1.0, 1.0, 1.0], [1.0000017] * 3, OPEN),  # sure, and far too small
+    ("better", [1.0000017] * 3, [1.0, 1.0, 1.0], OPEN),
+    ("all_better", [1.0, 1.2, 1.1], [2.0, 2.1, 2.3], YES),
+    ("all_better", [2.0, 2.1, 2.3], [1.0, 1.2, 1.1], NO),
+    ("at_most", [0.2, 1.0, 0.5], [1.0, 1.0], YES),
+    ("at_most", [0.2, 1.01, 0.5], [1.0, 1.0], NO),
     ("better", [1.0], [9.0], ONE),
     ("better", [1.0], [None], ONE),
     ("better", [5.0, 5.0], [None, None], YES),
@@ -110,45 +117,49 @@ def test_only_the_published_definitions_at_full_scale_decide(kind):
     assert verdict.stated == (YES if kind == "stated" else "")
 
 
-def test_each_rule_holds_on_the_published_numbers():
-    verdicts = Report({}).all_verdicts
-    tried = {verdict.claim: verdict.published for verdict in verdicts if verdict.published}
-    assert tried == dict.fromkeys(tried, YES)
-    # The others rest on the paper's figures and theorems.
-    untried = {verdict.where for verdict in verdicts if not verdict.published}
-    assert untried.isdisjoint({"Section 6.3", "Section 6.4.1", "Section 6.4.2", "Section 6.5"})
+def test_a_claim_that_its_own_table_contradicts_has_a_narrower_one_that_it_bears_out():
+    verdicts = Report(load_experiments().values(), {}).all_verdicts
+    refuted = [place for place, verdict in enumerate(verdicts) if verdict.published == NO]
+    assert len(refuted) == 4
+    for place in refuted:
+        assert verdicts[place].verdict == NO
+        assert (verdicts[place + 1].is_narrower, verdicts[place + 1].published) == (True, YES)
+    assert {verdict.published for verdict in verdicts} == {YES, NO, ""}
 
 
-def test_a_rule_that_fails_on_the_published_numbers_judges_nothing():
-    """Both methods are published at 0.5, so the paper's table does not show A ahead."""
-    grid = grid_of({("A", 1.0): [2, 2], ("B", 1.0): [1, 1]})
-    (verdict,) = claims.verdicts(grid.experiment, {"p": grid})
-    assert (verdict.verdict, verdict.published) == (OPEN, OPEN)
-    assert "fails on the published numbers" in verdict.evidence
+def test_the_epoch_and_the_definitions_are_changed_one_at_a_time():
+    """A is ahead at its best epoch and behind at its last, under both definitions."""
+    released, stated = (
+        grid_of({("A", 1.0): [3, 3], ("B", 1.0): [2, 2]}, **options)
+        for options in ({"columns": [{"label": "c", "statistic": "best"}]}, {"stated": True})
+    )
+    for grid in (released, stated):
+        for key, run in grid.cells[0].records.items():
+            run.summary["best"] = {"objective": 1 if "=A" in key else 2}
+    claim = released.experiment.claims[0].model_copy(update={"parts": ["p", "s"]})
+    experiment = released.experiment.model_copy(update={"claims": [claim]})
+    (found,) = claims.verdicts(experiment, {"p": released, "s": stated})
+    readings = found.verdict, found.last_epoch, found.stated, found.stated_last_epoch
+    assert readings == (YES, NO, YES, NO)
 
 
-@pytest.mark.parametrize(
-    ("contractions", "expected"),
-    [
-        (lambda k: np.minimum(0.95, 8 / k), YES),
-        (lambda k: 0.52 + 0.4 * 0.7**k, NO),  # linear in the end, though late beats early
-        (lambda k: np.maximum(0.3, np.minimum(0.95, 6 / k)), NO),  # it falls as 1/k, then stops
-        (lambda k: 40 / (k + 45), OPEN),  # too early to tell
-        (lambda k: 0.01 / k, OPEN),  # too few steps
-    ],
-)
-def test_superlinear_convergence_is_told_from_linear(contractions, expected):
-    experiment = load_experiments()["rates"]
-    distances = np.cumprod([20, *contractions(np.arange(1, 81))])
-    summary = {"status": "finished", "provenance": {"device_kind": "cpu"}}
-    run = Run({}, summary, {"step": np.arange(81), "distance": distances})
-    keys = all_grids([experiment], {})["iterate_rates"].wanted()
-    grid = all_grids([experiment], dict.fromkeys(keys, run))["iterate_rates"]
-    assert claims.judge(experiment.claims[-1], grid).verdict == expected
+@pytest.mark.parametrize(("control", "expected"), [([2.0, 2.0], YES), ([0.5, 0.5], OPEN)])
+def test_a_rule_that_accepts_its_control_decides_nothing(control, expected):
+    grid = grid_of({("A", 1.0): [0.5, 0.5], ("B", 1.0): control})
+    claim = Claim(text="", rule="at_most", value=1, a={"method": ["A"]}, control={"method": ["B"]})
+    experiment = grid.experiment.model_copy(update={"claims": [claim]})
+    assert next(claims.verdicts(experiment, {"p": grid})).verdict == expected
+
+
+def test_every_theorem_has_a_control_and_is_decided_by_the_committed_records():
+    theorems = load_experiments()["theorems"]
+    assert all(claim.control for claim in theorems.claims)
+    verdicts = Report([theorems], read_records(ROOT / "results")).all_verdicts
+    assert {verdict.verdict for verdict in verdicts} <= {YES, NO}
 
 
 def test_a_cell_of_another_quantity_never_matches():
-    report = Report(read_records(ROOT / "results"))
+    report = Report(load_experiments().values(), read_records(ROOT / "results"))
     assert {c.status for c in report.all_cells if "ijcnn1" in c.cell} == {"explained", "open"}
 
 
@@ -169,7 +180,7 @@ def test_the_jacobians_floor_is_undone():
 
 
 def test_each_published_cell_and_each_claim_appears_once():
-    report = Report({})
+    report = Report(load_experiments().values(), {})
     counts = collections.Counter(cell.experiment for cell in report.all_cells)
     # Counted from the paper's tables.
     assert counts == {"quadratic": 10, "logistic": 38, "cifar": 108, "cifar_cost": 54, "pde": 162}
@@ -216,9 +227,9 @@ def test_the_cost_table_computes_the_papers_figures():
 def test_every_claim_names_cells_that_exist():
     grids = all_grids(load_experiments().values(), {})
     for experiment in load_experiments().values():
-        for claim in experiment.claims:
+        for claim in filter(None, (c for own in experiment.claims for c in (own, own.narrower))):
             first = grids[(claim.parts or [experiment.parts[0].name])[0]]
-            for selector in filter(None, (claim.a, claim.b)):
+            for selector in filter(None, (claim.a, claim.b, claim.control)):
                 for field, values in selector.items():
                     named = {cell.field(field) for cell in first.select(selector)}
                     assert named == set(values), claim.text

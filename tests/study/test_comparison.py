@@ -172,6 +172,7 @@ def test_a_plan_trains_nothing_and_the_suite_says_what_it_left_out(compare, tmp_
     ("arguments", "message"),
     [
         ("trials=0", "trials must be"),
+        ("seeds=10000000", "the limit is 100,000"),
         ("seed=0,1", "seeds=5"),
         ("epochs=3", "Give budget"),
         ("optimizer=dna", "dna"),

@@ -3,6 +3,7 @@ import os
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -15,6 +16,15 @@ from hessavg.study.execution.placement import Placement
 from tests.support import FIXTURES, finish, metrics, start, summary, wait_until
 
 SWEEP = ("-m", "problem=stateful", "optimizer=dan,adam", "epochs=3", *FIXTURES)
+
+# Notes the GPUs that a job has taken, and has it run on the CPU all the same.
+SPY = """
+import os, pathlib, sys
+def note(event, arguments):
+    if event == "os.putenv" and arguments[0] == b"CUDA_VISIBLE_DEVICES" and arguments[1]:
+        pathlib.Path("{folder}", "seen." + arguments[1].decode()).touch()
+sys.addaudithook(note)
+"""
 
 
 @pytest.fixture
@@ -185,3 +195,56 @@ def test_workers_are_forked_before_a_users_code_can_start_jax(tmp_path):
     output = finish(start(tmp_path / "results", *sweep, "hydra.launcher.n_jobs=3"))
     assert output.count(": finished") == 3
     assert "os.fork()" not in output  # JAX would warn
+
+
+@pytest.mark.slow
+def test_sigterm_has_the_jobs_of_submitit_local_save_and_stop(tmp_path):
+    sweep = ("-m", "problem=stateful", "problem.pause=0.2", "epochs=900", *FIXTURES)
+    process = start(tmp_path, *sweep, "hydra/launcher=submitit_local")
+    wait_until(lambda: any(p.stat().st_size > 400 for p in tmp_path.glob("runs/*/*.csv")), process)
+    process.terminate()
+    assert "have been stopped" in finish(process, 143)
+    (log,) = tmp_path.glob("sweeps/*/.submitit/*/*_log.err")
+    assert "Saved at step" in log.read_text()
+    assert not Path("/proc", log.parent.name).exists()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "launcher",
+    ["hydra/launcher=submitit_local", "hydra.launcher.verbose=1 hydra.launcher.n_jobs=2"],
+)
+def test_the_jobs_of_a_launcher_plugin_share_the_gpus(tmp_path, gpus, launcher):
+    gpus(usable=True)
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    sweep = ("-m", "problem=stateful", "problem.pause=2", "seed=0,1", "epochs=2", *FIXTURES)
+    (tmp_path / "site" / "sitecustomize.py").write_text(SPY.format(folder=tmp_path))
+    finish(start(tmp_path, *sweep, *launcher.split(), env=environment))
+    assert {path.suffix for path in tmp_path.glob("seen.*")} == {".3,6", ".5"}
+
+
+def test_data_is_fetched_before_jobs_leave_the_machine(train, tmp_path, monkeypatch):
+    monkeypatch.setattr("hessavg.data.transfer._PAUSE_SECONDS", 0)
+    monkeypatch.setenv("PATH", "")
+    missing = ("problem.dataset=mushrooms", f"data_dir={tmp_path}")
+    output = train("-m", *missing, "hydra/launcher=slurm", ok=False).output
+    assert output.index("unless their nodes have the data") < output.index("has no srun")
+
+
+def test_a_cut_entry_of_the_compilation_cache_is_written_anew(tmp_path):
+    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    run = ("optimizer=dan", "epochs=1", "force=true", f"cache_dir={tmp_path}/cache")
+    finish(start(tmp_path, *run, env=environment))
+    entry = max(tmp_path.glob("cache/**/*-cache"), key=lambda path: path.stat().st_size)
+    half = entry.read_bytes()[: entry.stat().st_size // 2]
+    entry.write_bytes(half)
+    assert "Error reading" not in finish(start(tmp_path, *run, env=environment))
+    assert entry.stat().st_size > 1.5 * len(half)
+
+
+def test_a_very_long_run_gets_its_estimate_and_saves_on_a_signal(tmp_path):
+    process = start(tmp_path, "optimizer=sgd", "epochs=100000000", "eval_every=1000")
+    lines = iter(process.stdout.readline, "")
+    assert any("will take" in line for line in lines)
+    process.terminate()
+    assert "Saved at step" in finish(process, 143)

@@ -4,11 +4,15 @@ import shutil
 import pytest
 
 from hessavg.cli import tables
-from hessavg.report.paper.experiments import load_experiments
+from hessavg.report.paper.loading import load_experiments
 from hessavg.store.records import read_records
 from hessavg.study.reproduction import runs as reproduction
 from hessavg.study.reproduction.plan import plan_table
 from tests.support import ROOT
+
+
+def specs(plan, grid):
+    return {run.key: plan.spec(run.settings) for run in plan.wanted(grid)}
 
 
 @pytest.mark.slow
@@ -22,13 +26,13 @@ def test_the_papers_scale_plans_the_papers_cells_and_all_their_configs_compose(t
         "logistic_stated": (4 * 2 + 5 * 3 * 2) * 5,
         "cifar": (5 * 3 * 3 + 3 * 3) * 2 * 2,
         "cifar_cost": (3 + 3 * 2 * 2 * 2) * 2 * 2,
-        "pde": (5 * 3 * 3 + 3 * 3) * 2,
+        "pde": (5 * 3 * 3 + 3 * 3) * 2 * 3,
     }
     distinct = {
-        n: {spec.settings_key for spec in plan.specs(grid).values()} for n, grid in grids.items()
+        n: {spec.settings_key for spec in specs(plan, grid).values()} for n, grid in grids.items()
     }
     assert {name: len(distinct[name]) for name in expected} == expected
-    for config in (spec.config for spec in plan.specs(grids["cifar"]).values()):
+    for config in (spec.config for spec in specs(plan, grids["cifar"]).values()):
         assert (config["problem"]["model"], config["problem"]["n_train"], config["epochs"]) == (
             "paper",
             50000,
@@ -42,7 +46,7 @@ def test_recorded_runs_keep_their_settings_keys_and_so_are_reused(tmp_path):
     plan = reproduction.Reproduction(None, None, [f"results_dir={tmp_path}"])
     grids, records = {g.part.name: g for g in plan.grids()}, read_records(ROOT / "results")
     for name in ("logistic_released", "quadratic_stated", "hessian_rates"):
-        for key, spec in plan.specs(grids[name]).items():
+        for key, spec in specs(plan, grids[name]).items():
             assert records[key].summary["provenance"]["settings_key"] == spec.settings_key
 
 

@@ -11,6 +11,7 @@ from hessavg.report.seeds import Curve
 from hessavg.store.comparisons import MethodRecord
 
 Colours = Mapping[str, str]  # by the method's label
+_MOST_STAIRS = 5  # in one panel, since they run along the same levels
 
 
 def curves_panel(board: Leaderboard, colours: Colours, by_seconds: bool = False) -> Panel:
@@ -26,7 +27,7 @@ def curves_panel(board: Leaderboard, colours: Colours, by_seconds: bool = False)
         curve = Curve(*(part[1:] for part in parts))
         lines.append(Line(method.label, method.optimizer, curve, colours[method.label]))
     x_label, y_label = "seconds" if by_seconds else EEC_LABEL, metric_label(problem.metric)
-    return Panel(_title(board), x_label, y_label, lines, by_seconds, board.scale.is_log, "marked")
+    return Panel(_title(board), x_label, y_label, lines, by_seconds, board.scale.is_log)
 
 
 def sensitivity_panel(board: Leaderboard, colours: Colours) -> Panel:
@@ -53,7 +54,7 @@ def _step_size_sweep(method: MethodRecord) -> list[tuple[float, float | None]]:
     return max(sweeps.values(), key=lambda sweep: len(sweep) * (len(sweep) > 1), default=[])
 
 
-def profile_panel(boards: Sequence[Leaderboard], colours: Colours) -> Panel:
+def profile_panels(boards: Sequence[Leaderboard], colours: Colours) -> list[Panel]:
     """Each method over the problems that it ran on, against the cheapest of all methods there."""
     ratios, optimizers = collections.defaultdict(list), {}
     for board in boards:
@@ -69,9 +70,14 @@ def profile_panel(boards: Sequence[Leaderboard], colours: Colours) -> Panel:
         name = label if len(own) == len(boards) else f"{label} (on {len(own)})"
         curve = Curve(factors, share, share, share)
         lines.append(Line(name, optimizers[label], curve, colours[label]))
-    x_label = "cost allowed, as a multiple of the cheapest method's"
+    x_label = "cost, as a multiple of the cheapest method's"
     y_label = "share of its problems with the target reached"
-    return Panel(f"{len(boards)} problems", x_label, y_label, lines, True, False, "stairs")
+    title, count = f"{len(boards)} problems", -(-len(lines) // _MOST_STAIRS)
+    size = -(-len(lines) // count)
+    return [
+        Panel(title, x_label, y_label, lines[first : first + size], True, False, "stairs")
+        for first in range(0, len(lines), size)
+    ]
 
 
 def _title(board: Leaderboard) -> str:

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
+from hessavg.report import looks
 from hessavg.report.leaderboard.ranking import LEADS, UNDECIDED, Leaderboard, Row, is_sound
 from hessavg.report.leaderboard.words import margin
 
@@ -35,7 +36,7 @@ def draw(boards: Sequence[Leaderboard]) -> Figure:
         f"{textwrap.fill(p.name, 22)}\n{p.budget:g} E.E.C.{', reduced' * p.reduced}"
         for p in (board.problem for board in boards)
     ]
-    wrapped = [textwrap.fill(label, 13) for label in labels]
+    wrapped = [textwrap.fill(looks.in_print(label), 13) for label in labels]
     axes.set_xticks(range(len(labels)), wrapped, fontsize=9, parse_math=False)
     axes.set_yticks(range(len(boards)), names, fontsize=9, parse_math=False)
     axes.tick_params(length=0, labeltop=True, labelbottom=False)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from hessavg.files import write_bytes, write_text
-from hessavg.report import curves
+from hessavg.report import curves, looks
 from hessavg.report.curves import Panel
 from hessavg.report.leaderboard import figures, overview, words
 from hessavg.report.leaderboard.ranking import Leaderboard
@@ -27,7 +27,7 @@ def publish(
     write_text(folder / "leaderboard.csv", csv_text([r for b in boards for r in b.records()]))
     write_text(folder / "leaderboard.tex", latex_document(list(map(words.table, boards))))
     write_text(folder / "leaderboard.md", _markdown(boards, gaps))
-    colours = curves.palette({m.label: m.optimizer for p in problems for m in p.methods})
+    colours = looks.palette({m.label: m.optimizer for p in problems for m in p.methods})
     picture = Picture(overview.CAPTION, curves.render(overview.draw(boards), "png"), wide=True)
     write_bytes(folder / "overview.png", picture.png)
     opening: list[Block] = [Text(EEC_NOTE, "small"), picture, *(Text(gap, "note") for gap in gaps)]
@@ -35,7 +35,8 @@ def publish(
         blocks = _blocks(boards[0], colours, folder / "curves.png")
         page = render_page(_TITLE, [*opening, *blocks], [])
     else:
-        profile = _picture(figures.profile_panel(boards, colours), _PROFILE)
+        figure = curves.draw(figures.profile_panels(boards, colours))
+        profile = Picture(_PROFILE, curves.render(figure, "png"))
         write_bytes(folder / "profile.png", profile.png)
         sections = [Section(board.problem.name, _blocks(board, colours)) for board in boards]
         page = render_page(_TITLE, [*opening, Fold("The performance profile", [profile])], sections)

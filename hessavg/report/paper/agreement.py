@@ -43,7 +43,7 @@ def draw(found: Sequence[CellStatus], experiments: Sequence[Experiment]) -> Figu
     }
     if not rows:
         return None
-    figure = Figure((6.2, 1.4 + 1.05 * len(rows)), layout="constrained")
+    figure = Figure((7, 1.2 + 0.75 * len(rows)), layout="constrained")
     ratios, diverged = figure.subplots(1, 2, sharey=True, width_ratios=(3.2, 1))
     columns = list(_DIVERGED.values())
     for row, own in enumerate(rows.values()):

@@ -17,14 +17,20 @@ _EXAMPLES = 3
 _OF_STABILITY = ("diverges", "larger_steps")
 
 
+LEAST_EFFECT = 0.01  # of the rival's value; for an accuracy, of its error rate
+
+
 class Verdict(NamedTuple):
-    """What our runs say of a claim.
+    """What our runs say of a claim. A reading that does not apply is empty.
 
     Attributes:
-        verdict: Under the definitions behind the published numbers.
-        stated: The verdict under the definitions in the paper's text, where those differ.
+        verdict: Under the definitions and at the epoch behind the published numbers.
+        last_epoch: The same at the last epoch, where the paper reports the best one.
+        stated: Under the definitions in the paper's text, at the epoch of `verdict`.
+        stated_last_epoch: Under those definitions, at the last epoch.
         published: What the rule makes of the paper's own numbers, where it prints any.
-        notes: The evidence under other definitions, and that of reduced runs.
+        notes: The evidence of the other readings, and that of reduced runs.
+        is_narrower: Whether it is a weaker form of the claim before it.
     """
 
     claim: str
@@ -32,9 +38,13 @@ class Verdict(NamedTuple):
     verdict: str
     rule: str
     evidence: str
+    last_epoch: str
     stated: str
+    stated_last_epoch: str
     published: str
+    caveat: str
     notes: tuple[str, ...]
+    is_narrower: bool
 
 
 class Finding(NamedTuple):
@@ -42,37 +52,82 @@ class Finding(NamedTuple):
     evidence: str
 
 
+READINGS = {
+    "last_epoch": "last epoch",
+    "stated": "as stated",
+    "stated_last_epoch": "as stated, last epoch",
+}
+
+
 def verdicts(experiment: Experiment, grids: Mapping[str, Grid]) -> Iterator[Verdict]:
-    """A claim is judged on the first part that has its runs and the published definitions."""
-    for claim in experiment.claims:
-        deciding, stated, notes = None, "", []
+    def of(claim: Claim, is_narrower: bool) -> Verdict:
         names = claim.parts or [part.name for part in experiment.parts if not part.instances]
-        for grid in (grids[name] for name in names):
-            finding = judge(claim, grid)
-            if finding.verdict == NOT_RUN:
-                continue
-            if grid.part.is_as_published:
-                deciding = deciding or finding
-            elif grid.part.reduced:
-                notes.append(f"In a reduced run ({finding.verdict}): {finding.evidence}")
-            else:
-                stated = finding.verdict
-                notes.append(f"Under the stated definitions ({stated}): {finding.evidence}")
-        published = on_published(claim, [grids[name] for name in names])
-        if deciding and published and published.verdict != SUPPORTED:
-            reason = f"The rule fails on the published numbers: {published.evidence}"
-            deciding = Finding(UNDECIDED, reason)
-        verdict, evidence = deciding or _MISSING
-        yield Verdict(
-            claim=claim.text,
-            where=claim.where,
-            verdict=verdict,
-            rule=_rule_in_words(claim),
-            evidence=evidence,
-            stated=stated,
-            published=published.verdict if published else "",
-            notes=tuple(notes),
+        return _verdict(claim, [grids[name] for name in names], is_narrower)
+
+    for claim in experiment.claims:
+        yield of(claim, False)
+        if claim.narrower:
+            yield of(claim.narrower.model_copy(update={"where": claim.where}), True)
+
+
+def _verdict(claim: Claim, grids: Sequence[Grid], is_narrower: bool) -> Verdict:
+    """Where the paper's own table contradicts its claim, that is the verdict."""
+    found, published = _readings(claim, grids), on_published(claim, grids)
+    deciding = found.pop("verdict", _MISSING)
+    titles = READINGS | {"reduced": "in a reduced run"}
+    notes = [
+        f"{titles[name].capitalize()} ({own.verdict}): {own.evidence}"
+        for name, own in found.items()
+    ]
+    if published and published.verdict == CONTRADICTED:
+        notes.insert(0, f"On our runs ({deciding.verdict}): {deciding.evidence}")
+        deciding = Finding(
+            CONTRADICTED, f"The paper's own table contradicts it. {published.evidence}"
         )
+    return Verdict(
+        claim=claim.text,
+        where=claim.where,
+        verdict=deciding.verdict,
+        rule=_rule_in_words(claim),
+        evidence=deciding.evidence,
+        **{name: found[name].verdict if name in found else "" for name in READINGS},
+        published=published.verdict if published else "",
+        caveat=claim.caveat,
+        notes=tuple(notes),
+        is_narrower=is_narrower,
+    )
+
+
+def _readings(claim: Claim, grids: Sequence[Grid]) -> dict[str, Finding]:
+    """Each comes from the first part that has its runs, and changes one thing at a time."""
+    reports_best = any(grid.is_of_best_epoch for grid in grids if grid.part.is_as_published)
+    found: dict[str, Finding] = {}
+    for grid in grids:
+        if grid.part.reduced:
+            wanted = {"reduced": grid}
+        elif grid.part.is_as_published:
+            wanted = {"verdict": grid} | ({"last_epoch": grid.at("final")} if reports_best else {})
+        elif reports_best:
+            wanted = {"stated": grid.at("best"), "stated_last_epoch": grid.at("final")}
+        else:
+            wanted = {"stated": grid}
+        for name, own in wanted.items():
+            if name not in found and (finding := _controlled(claim, own)).verdict != NOT_RUN:
+                found[name] = finding
+    return found
+
+
+def _controlled(claim: Claim, grid: Grid) -> Finding:
+    """A rule that does not reject its control decides nothing."""
+    verdict, evidence = judge(claim, grid)
+    if claim.control is None or verdict == NOT_RUN:
+        return Finding(verdict, evidence)
+    for cell in grid.select(claim.a | {"column": [claim.beside]}):
+        evidence += f" The {claim.beside} of {cell.row} is {cell.estimate.text('.3g')}."
+    control = judge(claim.model_copy(update={"a": claim.control}), grid)
+    if control.verdict != CONTRADICTED:
+        return Finding(UNDECIDED, f"The rule does not reject its control: {control.evidence}")
+    return Finding(verdict, f"{evidence} The control fails, as it must: {control.evidence}")
 
 
 def on_published(claim: Claim, grids: Sequence[Grid]) -> Finding | None:
@@ -105,13 +160,16 @@ def judge(claim: Claim, grid: Grid) -> Finding:
     b = [cell for cell in judged if claim.b and cell.matches(claim.b)]
     if not a or (claim.b and not b) or not all(cell.seeds.runs for cell in a + b):
         return _MISSING
+    if not all(cell.seeds.is_cost_known for cell in a + b) and "budget" in grid.part.settings:
+        return Finding(UNDECIDED, "The cost of a method was not counted, so the budgets differ.")
     kinds = {run.summary["provenance"]["device_kind"] for cell in a for run in cell.seeds.runs}
     if claim.needs_gpu and "cpu" in kinds:
         return _MISSING
     others = grouped(b, claim.by)
-    findings = [
-        _one_case(claim, cells, others.get(key, [])) for key, cells in grouped(a, claim.by).items()
-    ]
+    cases = [(cells, others.get(key, [])) for key, cells in grouped(a, claim.by).items()]
+    findings = [_one_case(claim, *case) for case in cases if case[1] or not claim.b]
+    if not findings:
+        return _MISSING
     verdict, evidence = _all_of(findings)
     if len(findings) > 1:
         counts = {word: sum(f.verdict == word for f in findings) for word in WORDS}
@@ -158,13 +216,26 @@ def _decide(supported: bool, contradicted: bool) -> str:
 
 def _better(claim: Claim, a: list[Cell], b: list[Cell]) -> Finding:
     ours, theirs = best(a), best(b)
-    unbeaten = [rival for rival in best_of_each_method(b) if _excess(ours, rival).sign() >= 0]
-    loses = all(_excess(own, theirs).sign() > 0 for own in best_of_each_method(a))
+    least = _least_effect(theirs)
+    rivals = best_of_each_method(b)
+    unbeaten = [rival for rival in rivals if not _excess(ours, rival).high < -_least_effect(rival)]
+    loses = all(_excess(own, theirs).low > least for own in best_of_each_method(a))
     return Finding(_decide(not unbeaten, loses), _versus(ours, best(unbeaten or b)))
+
+
+def _least_effect(rival: Cell) -> float:
+    """A published value has too few digits to show one."""
+    if _is_published(rival) or math.isinf(rival.score):
+        return 0.0
+    return LEAST_EFFECT * abs(100 + rival.score if rival.column.is_accuracy else rival.score)
 
 
 def _each_better(claim: Claim, a: list[Cell], b: list[Cell]) -> Finding:
     return _all_of(_better(claim, own, b) for own in grouped(a, ["method"]).values())
+
+
+def _all_better(claim: Claim, a: list[Cell], b: list[Cell]) -> Finding:
+    return _all_of(_better(claim, [cell], b) for cell in a)
 
 
 def _keeps_up(ours: Cell, theirs: Cell, tolerance: float, either_way: bool) -> Finding:
@@ -197,7 +268,7 @@ def _diverges(claim: Claim, a: list[Cell], b: list[Cell]) -> Finding:
 
 def _larger_steps(claim: Claim, a: list[Cell], b: list[Cell]) -> Finding:
     def largest(cells: list[Cell], on_seeds: Callable[[list[bool]], bool]) -> float:
-        return max((c.row.learning_rate for c in cells if on_seeds(c.stabilities)), default=0)
+        return max((c.row.learning_rate or 0 for c in cells if on_seeds(c.stabilities)), default=0)
 
     several = all(len(cell.stabilities) > 1 for cell in a + b)
     larger, smaller = largest(a, all) > largest(b, any), largest(b, all) > largest(a, any)
@@ -232,15 +303,30 @@ def _vanishes(claim: Claim, a: list[Cell], b: list[Cell]) -> Finding:
     return _all_of(map(finding, a))
 
 
+def _at_most(claim: Claim, a: list[Cell], b: list[Cell]) -> Finding:
+    def finding(cell: Cell) -> Finding:
+        largest, seeds = max(cell.scores.values()), len(cell.scores)
+        verdict = _decide(largest <= claim.value and seeds > 1, largest > claim.value)
+        return Finding(verdict, f"{cell.row} has at most {largest:.3g} on {seeds} seeds")
+
+    return _all_of(map(finding, a))
+
+
 def _versus(ours: Cell, theirs: Cell) -> str:
     excess = _excess(ours, theirs)
     seeds = len(ours.scores.keys() & theirs.scores.keys())
     if ours.column.maximize:
         excess = Interval(-excess.mean, -excess.high, -excess.low)
     gap = f", a difference of {excess.text('.2g')}" if math.isfinite(excess.low) else ""
+    if _is_published(ours):
+        return f"{_describe(ours)} against {_describe(theirs)}, as published"
     return (
         f"{_describe(ours)} against {_describe(theirs)}{gap}, on {seeds} seed{'s' * (seeds != 1)}"
     )
+
+
+def _is_published(cell: Cell) -> bool:
+    return cell.seeds.runs[0].summary["provenance"]["device_kind"] == "published"
 
 
 def _describe(cell: Cell) -> str:
@@ -249,17 +335,19 @@ def _describe(cell: Cell) -> str:
 
 
 _PAIRED = "the 95% interval of the differences, seed by seed,"
+_GAINS = f"shows a gain of more than {LEAST_EFFECT:.0%}. A smaller gap, either way, is undecided."
 _STABLE = "A run is stable if it finishes better than it began."
 RULES: dict[str, tuple[Callable[[Claim, list[Cell], list[Cell]], Finding], str]] = {
-    "better": (_better, f"Against each rival at its best setting, {_PAIRED} excludes zero."),
-    "each_better": (_each_better, f"For each method against each rival, {_PAIRED} excludes zero."),
+    "better": (_better, f"Against each rival at its best setting, {_PAIRED} {_GAINS}"),
+    "each_better": (_each_better, f"For each method against each rival, {_PAIRED} {_GAINS}"),
+    "all_better": (_all_better, f"For each cell against each rival, {_PAIRED} {_GAINS}"),
     "not_worse": (
         _not_worse,
         f"Between the best settings, {_PAIRED} rules out a loss of {{claim.tolerance:.1%}}.",
     ),
     "close": (
         _close,
-        f"From each method to the best, {_PAIRED} lies within {{claim.tolerance:.0%}}.",
+        f"From each method to the best, {_PAIRED} lies within {{claim.tolerance:.1%}}.",
     ),
     "flat": (_close, f"From each cell to the best, {_PAIRED} lies within {{claim.tolerance:.0%}}."),
     "diverges": (_diverges, f"Each cell behaves as claimed on all of several seeds. {_STABLE}"),
@@ -267,6 +355,7 @@ RULES: dict[str, tuple[Callable[[Claim, list[Cell], list[Cell]], Finding], str]]
         _larger_steps,
         f"The largest stable step size is larger on every seed. {_STABLE}",
     ),
+    "at_most": (_at_most, "The value is at most {claim.value} on every seed."),
     "near": (_near, "The 95% interval over seeds lies within {claim.tolerance} of {claim.value}."),
     "vanishes": (
         _vanishes,

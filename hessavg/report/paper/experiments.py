@@ -1,14 +1,12 @@
-"""The format of the files in experiments/."""
+"""The format of an experiment's file, which docs/experiments.md describes."""
 
-import functools
 from collections.abc import Iterator
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import pydantic
-import yaml
+from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 
-from hessavg.files import packaged_folder
-
+Name = Annotated[str, pydantic.Field(pattern=r"^\w[\w.-]*$")]  # it names files
 Settings = dict[str, Any]
 Field = Literal["method", "learning_rate", "rank", "column"]
 Selector = dict[Field, list[Any]]
@@ -18,7 +16,6 @@ Statistic = Literal[
     "slope",
     "early_contraction",
     "late_contraction",
-    "contraction_slope",
     "step_time",
 ]
 
@@ -28,14 +25,22 @@ class _Model(pydantic.BaseModel):
 
 
 class Rows(_Model):
-    """A row for each step size and rank. `published` has an entry for each column: a value, one
-    for each rank, or None where the paper has no cell."""
+    """A row for each step size and rank.
+
+    Attributes:
+        learning_rate: None leaves the method its own.
+        published: For each column a value, one for each rank, or None where the paper has no cell.
+        columns: The labels of those in which it is run; by default all.
+        is_inherited: It belongs to the experiment that this one extends, and is only shown.
+    """
 
     method: str
-    learning_rate: float | list[float]
-    rank: int | list[int] | None = None
-    epochs: int | None = None
+    learning_rate: PositiveFloat | list[PositiveFloat] | None = None
+    rank: PositiveInt | list[PositiveInt] | None = None
+    epochs: PositiveInt | None = None
     published: list[str | list[str | None] | None] | None = None
+    columns: list[str] | None = None
+    is_inherited: bool = False
 
 
 class Column(_Model):
@@ -51,11 +56,17 @@ class Column(_Model):
     metric: str = "objective"
     statistic: Statistic = "final"
     parameters: int = 0  # for the planned cost of dense Hessians and exact diagonals
+    higher_is_better: bool | None = None
     beside: bool = False
     wrong_share: float = 0.0
 
     @property
     def maximize(self) -> bool:
+        return self.is_accuracy if self.higher_is_better is None else self.higher_is_better
+
+    @property
+    def is_accuracy(self) -> bool:
+        """Which is shown in percent."""
         return self.metric == "test_accuracy"
 
     @property
@@ -85,17 +96,18 @@ class Part(_Model):
         stated: It follows the paper's text, where the published numbers follow the authors' code.
         tune: Only the best step size of each method gets more than the first seed.
         alone: It measures time, so its runs never share the machine.
+        is_theory: Its settings are those of `study/theory`, and make no run of the harness.
         ranks: Keeps only these ranks of the experiment's rows.
         seconds_per_eec: A rough figure for two CPU cores, for runs that nobody has timed.
     """
 
-    name: str
-    title: str
-    caption: str
-    seeds: list[int]
-    settings: Settings
-    columns: list[Column]
-    seconds_per_eec: float
+    name: Name
+    title: str = ""
+    caption: str = ""
+    seeds: Annotated[list[NonNegativeInt], pydantic.Field(min_length=1)] = [0, 1, 2]
+    settings: Settings = {}
+    columns: Annotated[list[Column], pydantic.Field(min_length=1)] = [Column(label="objective")]
+    seconds_per_eec: PositiveFloat = 0.01
     rows: list[Rows] | None = None
     methods: dict[str, Settings] = {}
     scale: Literal["cpu", "paper"] | None = None
@@ -103,10 +115,11 @@ class Part(_Model):
     stated: bool = False
     tune: bool = False
     alone: bool = False
+    is_theory: bool = False
     show_cost: bool = False
     ranks: list[int] | None = None
     instances: Instances | None = None
-    style: str = ".2f"
+    style: Annotated[str, pydantic.Field(pattern=r"^\.\d+[efg]$")] = ".4g"
 
     @property
     def is_as_published(self) -> bool:
@@ -114,30 +127,46 @@ class Part(_Model):
 
 
 class PanelSpec(_Model):
-    """The cells of a column that match `only`, or the `best` methods at their best settings."""
+    """The cells of a column that match `only`, or the `best` methods at their best settings.
 
-    part: str
+    Attributes:
+        part, column: By default the first.
+        metric: By default the column's.
+        guides: By a method, the slope of a straight line beside its curve.
+    """
+
+    part: str = ""
     column: str | None = None
+    metric: str | None = None
     only: Selector = {}
-    best: int | None = None
+    best: PositiveInt | None = None
     axis: Literal["eec", "step", "rank"] = "eec"
     log_x: bool = False
+    guides: dict[str, float] = {}
 
 
 class FigureSpec(_Model):
-    name: str
-    caption: str
-    panels: list[PanelSpec]
+    name: Name
+    caption: str = ""
+    panels: Annotated[list[PanelSpec], pydantic.Field(min_length=1)] = [PanelSpec()]
 
 
 class Claim(_Model):
-    """A rule on the cells `a` and `b`, which must hold for each combination of the fields `by`."""
+    """A rule on the cells `a` and `b`, which must hold for each combination of the fields `by`.
+
+    Attributes:
+        control: Cells on which, in place of `a`, the rule must fail.
+        beside: A column whose values the evidence gives too.
+        caveat: What a reader of the verdict must know.
+        narrower: A weaker claim, which is judged too and stands beneath this one.
+    """
 
     text: str
-    where: str
+    where: str = ""
     rule: Literal[
         "better",
         "each_better",
+        "all_better",
         "not_worse",
         "diverges",
         "larger_steps",
@@ -145,6 +174,7 @@ class Claim(_Model):
         "flat",
         "near",
         "vanishes",
+        "at_most",
     ]
     a: Selector
     b: Selector | None = None
@@ -152,6 +182,10 @@ class Claim(_Model):
     value: float = 0.0
     tolerance: float = 0.0
     needs_gpu: bool = False
+    control: Selector | None = None
+    beside: str | None = None
+    caveat: str = ""
+    narrower: "Claim | None" = None
     remark: str = ""  # on the choice of the rule
     parts: list[str] | None = None  # by default, all of the experiment's
 
@@ -169,8 +203,12 @@ class Cause(_Model):
 
 
 class Experiment(_Model):
+    """`order` is its place in the report. `extends` names the packaged one that it has taken in."""
+
     name: str
-    title: str
+    title: str = ""
+    order: int = 1000
+    extends: str | None = None
     about: str = ""
     methods: dict[str, Settings] = {}
     rows: list[Rows] = []
@@ -184,27 +222,3 @@ class Experiment(_Model):
         """Its own parts, and those that its figures draw."""
         yield from (part.name for part in self.parts)
         yield from (panel.part for figure in self.figures for panel in figure.panels)
-
-
-# In the paper's order, then the two that it lacks.
-_NAMES = (
-    "quadratic",
-    "quadratic_curves",
-    "logistic",
-    "cifar",
-    "cifar_cost",
-    "cifar_curves",
-    "pde",
-    "product_time",
-    "rates",
-    "probes",
-)
-
-
-@functools.cache
-def load_experiments() -> dict[str, Experiment]:
-    folder = packaged_folder("experiments")
-    return {
-        name: Experiment(name=name, **yaml.safe_load((folder / f"{name}.yaml").read_bytes()))
-        for name in _NAMES
-    }

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from hessavg.report.curves import EEC_LABEL, Line, Panel, metric_label
+from hessavg.report.curves import EEC_LABEL, MOST_LINES, Guide, Line, Panel, metric_label
 from hessavg.report.paper.experiments import FigureSpec, PanelSpec
 from hessavg.report.paper.grid import Grid, best_of_each_method, grouped
 from hessavg.report.seeds import Curve
@@ -20,24 +20,33 @@ def panels(figure: FigureSpec, grids: Mapping[str, Grid]) -> list[Panel]:
 
 
 def _curves(spec: PanelSpec, grid: Grid) -> Panel:
-    cells = grid.select(spec.only | {"column": [spec.column]})
-    column = cells[0].column
-    cells = [cell for cell in cells if cell.seeds.finished]
+    column = next(c for c in grid.part.columns if spec.column in (None, c.label))
+    metric = spec.metric or column.metric
+    cells = [c for c in grid.select(spec.only | {"column": [column.label]}) if c.seeds.finished]
+    title = grid.part.title if spec.metric or grid.part.is_theory else grid.title_of(column)
     if spec.best:
         cells = sorted(best_of_each_method(cells), key=lambda cell: cell.score)[: spec.best]
-    lines = []
+    if len(cells) > MOST_LINES:
+        title += f" (the best {MOST_LINES} of {len(cells)} settings)"
+        cells = sorted(cells, key=lambda cell: cell.score)[:MOST_LINES]
+    lines: list[Line] = []
+    guides = []
     for cell in cells:
         diverged = cell.seeds.count("diverged")
         label = str(cell.row) + (f" ({diverged} diverged, not drawn)" if diverged else "")
-        if curve := cell.seeds.curve(column.metric, spec.axis):
-            lines.append(Line(label, cell.settings["optimizer"], curve))
+        label += "" if cell.seeds.is_cost_known else " (cost not counted)"
+        if curve := cell.seeds.curve(metric, spec.axis):
+            if slope := spec.guides.get(cell.row.method):
+                guides.append(Guide(f"slope {slope:g}".replace("-", "−"), slope, len(lines)))
+            lines.append(Line(label, cell.settings.get("optimizer", ""), curve))
     return Panel(
-        grid.title_of(column),
+        title,
         EEC_LABEL if spec.axis == "eec" else "steps",
-        f"{metric_label(column.metric)}\n(mean and range over seeds)",
+        f"{metric_label(metric)}\n(mean and range over seeds)",
         lines,
         log_x=spec.log_x,
-        log_y=not column.maximize,
+        log_y=not (column.maximize and metric == column.metric),
+        guides=guides,
     )
 
 

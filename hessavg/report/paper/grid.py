@@ -4,8 +4,9 @@ import dataclasses
 import functools
 import itertools
 import math
+import statistics
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from hessavg.report.paper.experiments import Column, Experiment, Part, Rows, Selector, Settings
 from hessavg.report.paper.statistics import statistic
@@ -17,13 +18,14 @@ from hessavg.store.runs import Run
 class Row(NamedTuple):
     method: str
     epochs: int | None
-    learning_rate: float
+    learning_rate: float | None
     rank: int | None
 
     def __str__(self) -> str:
         rank = f", rank {self.rank}" if self.rank else ""
         epochs = f", {self.epochs} epochs" if self.epochs else ""
-        return f"{self.method}, α {self.learning_rate:g}{rank}{epochs}"
+        rate = f", α {self.learning_rate:g}" if self.learning_rate else ""
+        return f"{self.method}{rate}{rank}{epochs}"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +37,7 @@ class Cell:
     published: str | None
     records: Mapping[str, Run] = dataclasses.field(repr=False, compare=False)
     seed_keys: tuple[str, ...] = ("seed",)
+    is_inherited: bool = False
 
     def wanted(self) -> list[Settings]:
         return [self.settings | dict.fromkeys(self.seed_keys, seed) for seed in self.seed_values]
@@ -45,8 +48,16 @@ class Cell:
 
     @functools.cached_property
     def _runs(self) -> dict[int, Run]:
+        """Runs of other data or code are no seeds of one another, so the commonest kind counts."""
         keys = {settings["seed"]: record_key(settings) for settings in self.wanted()}
-        return {seed: self.records[key] for seed, key in keys.items() if key in self.records}
+        runs = {seed: self.records[key] for seed, key in keys.items() if key in self.records}
+
+        def kind(run: Run) -> object:
+            made, shares_data = run.summary.get("provenance", {}), len(self.seed_keys) == 1
+            return made.get("code"), shares_data and made.get("data_fingerprint")
+
+        commonest = statistics.mode(map(kind, runs.values())) if runs else None
+        return {seed: run for seed, run in runs.items() if kind(run) == commonest}
 
     @functools.cached_property
     def scores(self) -> dict[int, float]:
@@ -101,15 +112,45 @@ class Grid:
         settings = functools.partial(_settings, experiment, part)
         keys = ("seed", "problem.instance") if part.instances else ("seed",)
         cells = [
-            Cell(row, column, settings(row, column), part.seeds, value, records, keys)
+            Cell(
+                row,
+                column,
+                settings(row, column),
+                part.seeds,
+                value,
+                records,
+                keys,
+                rows.is_inherited,
+            )
             for rows in part.rows or experiment.rows
             for row, column, value in _expand(rows, part)
         ]
         return cls(experiment, part, _tuned(cells) if part.tune else cells)
 
     @property
+    def metrics(self) -> set[str]:
+        """Those that its experiment's tables and figures show."""
+        columns = (column for part in self.experiment.parts for column in part.columns)
+        panels = (panel for figure in self.experiment.figures for panel in figure.panels)
+        return {column.metric for column in columns} | {p.metric for p in panels if p.metric}
+
+    @property
     def started(self) -> bool:
         return any(cell.seeds.runs for cell in self.cells)
+
+    @property
+    def is_of_best_epoch(self) -> bool:
+        return any(column.statistic == "best" for column in self.part.columns)
+
+    def at(self, epoch: Literal["final", "best"]) -> "Grid":
+        """With the values of the last epoch, or of the best one."""
+
+        def moved(column: Column) -> Column:
+            return column.model_copy(update={"statistic": epoch}) if column.is_value else column
+
+        part = self.part.model_copy(update={"columns": list(map(moved, self.part.columns))})
+        cells = [dataclasses.replace(cell, column=moved(cell.column)) for cell in self.cells]
+        return Grid(self.experiment, part, cells)
 
     def title_of(self, column: Column) -> str:
         """The part's title, with the column's label where that tells its columns apart."""
@@ -119,9 +160,14 @@ class Grid:
     def select(self, selector: Selector) -> list[Cell]:
         return [cell for cell in self.cells if cell.matches(selector)]
 
+    def cells_by_key(self) -> dict[str, Cell]:
+        """For each record's key, a cell that shows its run."""
+        return {record_key(settings): cell for cell in self.cells for settings in cell.wanted()}
+
     def wanted(self) -> dict[str, Settings]:
         """The settings of its runs by their record's key. Columns may share a run."""
-        return {record_key(settings): settings for cell in self.cells for settings in cell.wanted()}
+        own = (cell for cell in self.cells if not cell.is_inherited)
+        return {record_key(settings): settings for cell in own for settings in cell.wanted()}
 
 
 def all_grids(experiments: Iterable[Experiment], records: Mapping[str, Run]) -> dict[str, Grid]:
@@ -155,7 +201,8 @@ def _expand(rows: Rows, part: Part) -> Iterator[tuple[Row, Column, str | None]]:
             if not column.beside:
                 entry = next(published, None)
                 value = entry[place] if isinstance(entry, list) else entry
-            if value or not rows.published:
+            is_chosen = rows.columns is None or column.label in rows.columns
+            if is_chosen and (value or not rows.published):
                 row = Row(rows.method, rows.epochs, rate, rank)
                 yield row, column, None if column.beside else value
 

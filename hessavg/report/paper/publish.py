@@ -2,62 +2,86 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from hessavg.files import write_bytes, write_text
 from hessavg.report import curves, page
 from hessavg.report.page import Block, Columns, Fold, Link, Picture, Section, Text
 from hessavg.report.paper import agreement, cells, claims, figures, summary, tables
-from hessavg.report.paper.experiments import Experiment, load_experiments
+from hessavg.report.paper.experiments import Experiment
 from hessavg.report.paper.grid import Grid, all_grids
+from hessavg.report.paper.loading import load_experiments
 from hessavg.report.seeds import origins
 from hessavg.report.table import Table, csv_text
 from hessavg.store.runs import Run
 
-TITLE = "Does the paper reproduce?"
-
+TITLE = f"{summary.TITLE}: a reproduction"
 _SUITE = "comparisons/suite/report.html"
 _ABOUT = (
-    "The paper is O'Leary-Roseberry and Bollapragada, Fast Unconstrained Optimization via Hessian "
-    "Averaging and Adaptive Gradient Sampling Methods, 2024. Its values are always labelled as "
-    "published; all others were computed by hessavg. α is the step size, and a.g. is adaptive "
-    "gradient sampling."
+    "The paper's values are always labelled as published; all others were computed by hessavg. α "
+    "is the step size, and a.g. is adaptive gradient sampling."
 )
 _VERDICTS = (
     "A claim is judged under the definitions behind the published numbers, from differences taken "
-    "seed by seed. It is undecided where their 95% interval allows both answers. A rule must "
-    "first hold on the published numbers. A reduced run decides nothing. "
-    "Open a claim to see its evidence and its rule."
+    "seed by seed. It is undecided where their 95% interval allows both answers. A reduced "
+    "run decides nothing. Open a claim to see its evidence and its rule."
 )
 
 
 def publish(results_dir: Path, records: Mapping[str, Run], gaps: Sequence[str]) -> None:
-    report, folder = Report(records), results_dir / "tables"
-    for grid in report.grids.values():
-        for name, table in tables.tables(grid).items():
-            write_text(folder / f"{name}.md", table.markdown())
-            write_text(folder / f"{name}.tex", table.latex())
-        write_text(folder / f"{grid.part.name}.csv", csv_text(tables.numbers(grid)))
-    write_text(folder / "claims.csv", csv_text(list(map(_claim_record, report.all_verdicts))))
+    report, folder = Report(load_experiments().values(), records), results_dir / "tables"
+    _write_tables_and_figures(results_dir, report)
     write_text(folder / "cells.csv", csv_text([cell._asdict() for cell in report.all_cells]))
-    for name, drawing in report.drawings.items():
-        write_bytes(results_dir / "figures" / f"{name}.png", drawing.png)
-        write_bytes(results_dir / "figures" / f"{name}.pdf", drawing.pdf)
-    verdicts = summary.markdown(report.all_cells, report.all_verdicts, TITLE)
+    verdicts = summary.markdown(report.all_cells, report.all_verdicts)
     write_text(results_dir / "verdicts.md", verdicts)
     opening = [*report.opening(results_dir), *(Text(gap, "note") for gap in gaps)]
     write_text(results_dir / "report.html", page.render_page(TITLE, opening, report.sections()))
 
 
-class Report:
-    """What the records say of each experiment."""
+def publish_own(
+    folder: Path, experiment: Experiment, records: Mapping[str, Run], gaps: Sequence[str]
+) -> list[Table]:
+    """For a user's experiment, in a folder of its own. Returns the tables to print."""
+    report = Report([experiment], records, is_own=True)
+    _write_tables_and_figures(folder, report)
+    opening: list[Block] = [Text(page.EEC_NOTE, "small"), *(Text(gap, "note") for gap in gaps)]
+    write_text(
+        folder / "report.html", page.render_page(experiment.title, opening, report.sections())
+    )
+    started = (grid for grid in report.grids.values() if grid.started)
+    shown = [table for grid in started for table in tables.tables(grid).values()]
+    if judged := [(own.claim, own.verdict) for own in report.all_verdicts]:
+        shown.append(Table("Claims", "", ("claim", "verdict"), judged))
+    return shown
 
-    def __init__(self, records: Mapping[str, Run]) -> None:
-        self._experiments = list(load_experiments().values())
+
+def _write_tables_and_figures(results_dir: Path, report: "Report") -> None:
+    folder = results_dir / "tables"
+    for grid in report.grids.values():
+        for name, table in tables.tables(grid).items():
+            write_text(folder / f"{name}.md", table.markdown())
+            write_text(folder / f"{name}.tex", table.latex())
+        write_text(folder / f"{grid.part.name}.csv", csv_text(tables.numbers(grid)))
+    if report.all_verdicts:
+        write_text(folder / "claims.csv", csv_text(list(map(_claim_record, report.all_verdicts))))
+    for name, drawing in report.drawings.items():
+        write_bytes(results_dir / "figures" / f"{name}.png", drawing.png)
+        write_bytes(results_dir / "figures" / f"{name}.pdf", drawing.pdf)
+
+
+class Report:
+    """What the records say of each experiment. That of a user judges no published cell."""
+
+    def __init__(
+        self, experiments: Iterable[Experiment], records: Mapping[str, Run], is_own: bool = False
+    ) -> None:
+        self._experiments, self._is_own = list(experiments), is_own
         self.grids = all_grids(self._experiments, records)
         self._verdicts = {e.name: list(claims.verdicts(e, self.grids)) for e in self._experiments}
-        self._cells = {e.name: list(cells.statuses(e, self.grids)) for e in self._experiments}
+        self._cells = {
+            e.name: [] if is_own else list(cells.statuses(e, self.grids)) for e in self._experiments
+        }
         self.all_verdicts = [verdict for own in self._verdicts.values() for verdict in own]
         self.all_cells = [cell for own in self._cells.values() for cell in own]
 
@@ -101,7 +125,11 @@ class Report:
             "Cells that differ from the published ones": _differences(found),
             "The cost of reaching a common target": targets,
         }
-        blocks += [Fold(title, inside) for title, inside in folds.items() if inside]
+        blocks += [
+            Fold(title, inside, self._is_own and title == "Tables")
+            for title, inside in folds.items()
+            if inside
+        ]
         return Section(experiment.title, blocks)
 
     def _pictures(self, experiment: Experiment) -> list[Block]:
@@ -116,7 +144,7 @@ class Report:
         return blocks
 
 
-def _claim_record(verdict: claims.Verdict) -> dict[str, str]:
+def _claim_record(verdict: claims.Verdict) -> dict[str, object]:
     record = verdict._asdict()
     record["evidence"] = " ".join([verdict.evidence, *record.pop("notes")])
     return record
@@ -128,8 +156,8 @@ def _not_run(grid: Grid) -> str:
     short = sum(not cell.complete for cell in own) - absent
     counts = {"are not run": absent, "lack seeds": short}
     lacks = [f"{count} cells {state}" for state, count in counts.items() if count]
-    scale = f" SCALE={grid.part.scale}" if grid.part.scale else ""
-    command = f"make tables{scale} ONLY={grid.experiment.name}"
+    scale = f" --scale {grid.part.scale}" if grid.part.scale else ""
+    command = f"hessavg-tables{scale} --only {grid.experiment.extends or grid.experiment.name}"
     return f"{grid.part.title}: {' and '.join(lacks)}. To run them: {command}" if lacks else ""
 
 

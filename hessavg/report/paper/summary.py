@@ -3,35 +3,41 @@
 import collections
 from collections.abc import Iterable, Sequence
 
-from hessavg.report.page import Block, Columns, Finding, Picture, Tally, Text
+from hessavg.report.page import Block, Finding, Picture, Tally, Text
 from hessavg.report.paper import cells, claims
 from hessavg.report.paper.cells import CellStatus
 from hessavg.report.paper.claims import Verdict
 from hessavg.report.table import Table, markdown_text
 
-TWO_VERDICTS = (
-    "The first verdict is under the definitions of the authors' code, which made the published "
-    "numbers. Where the paper's text states other definitions, the verdict under those is marked "
-    '"as stated". One seed decides nothing, however large the gap.'
+TITLE = (
+    "Fast Unconstrained Optimization via Hessian Averaging and Adaptive Gradient Sampling Methods"
+)
+AUTHORS = "Thomas O'Leary-Roseberry and Raghu Bollapragada, 2024 (arXiv:2408.07268)"
+QUESTION = "Does the paper reproduce?"
+READINGS = (
+    "Each claim has the paper's full strength. If the paper's own table contradicts it, that is "
+    "the verdict, and a narrower claim stands beneath it. The verdict is under the definitions "
+    "behind the published numbers, which come from the authors' code. Two slips of that code are "
+    "not run: its loss on ijcnn1, and its uniform weights on the quadratic. Where the paper "
+    "reports the best "
+    'epoch, "last epoch" judges the same runs at their end. "As stated" has the definitions in the '
+    "paper's text. One seed decides nothing, however large the gap."
 )
 
 
 def opening(
     found: Sequence[CellStatus], verdicts: Sequence[Verdict], picture: Picture | None
 ) -> list[Block]:
-    tested = [as_finding(verdict) for verdict in verdicts if verdict.verdict != claims.NOT_RUN]
-    half = (len(tested) + 1) // 2
-    counts: list[Block] = [
-        Text(of_cells(found)),
-        Tally("Published cells", _counts((cell.status for cell in found), cells.STATUSES)),
-        Tally("Claims", _counts((verdict.verdict for verdict in verdicts), claims.WORDS)),
-        *map(Text, _jacobian_floor(found)),
-    ]
+    full = [verdict for verdict in verdicts if not verdict.is_narrower]
     return [
+        Text(f"The paper is by {AUTHORS}. This reproduction is by hessavg.", "small"),
         Text(answer(found, verdicts), "lead"),
-        Columns([tested[:half], tested[half:]]),
-        Text(TWO_VERDICTS, "small"),
-        Columns([counts, [picture]] if picture else [counts]),
+        *([picture] if picture else []),
+        Tally("Claims", _counts((verdict.verdict for verdict in full), claims.WORDS)),
+        *(as_finding(verdict) for verdict in _tested_first(verdicts)[0]),
+        Text(READINGS, "small"),
+        Tally("Published cells", _counts((cell.status for cell in found), cells.STATUSES)),
+        *map(Text, [of_cells(found), *_jacobian_floor(found)]),
     ]
 
 
@@ -39,19 +45,43 @@ def as_finding(verdict: Verdict) -> Finding:
     details = [f"{verdict.where}. {verdict.evidence}", *verdict.notes, f"Rule: {verdict.rule}"]
     if verdict.published == claims.SUPPORTED:
         details.append("The rule holds on the published numbers.")
-    return Finding(verdict.verdict, verdict.claim, details, verdict.stated)
+    readings = {title: getattr(verdict, name) for name, title in claims.READINGS.items()}
+    readings = {title: word for title, word in readings.items() if word}
+    claim = verdict.claim + _by_its_table(verdict)
+    return Finding(verdict.verdict, claim, details, readings, verdict.caveat, verdict.is_narrower)
 
 
-def markdown(found: Sequence[CellStatus], verdicts: Sequence[Verdict], title: str) -> str:
+def markdown(found: Sequence[CellStatus], verdicts: Sequence[Verdict]) -> str:
     """The verdicts, for a code host, which shows HTML as source."""
-    tested_first = sorted(verdicts, key=lambda verdict: verdict.verdict == claims.NOT_RUN)
-    header = ["claim", "where", "verdict", "as stated"]
-    rows = [[v.claim, v.where, v.verdict, v.stated] for v in tested_first]
-    table = Table("Claims", TWO_VERDICTS, header, rows).markdown().strip()
+
+    def row(own: Verdict) -> list[str]:
+        claim = f"{'↳ Narrower: ' * own.is_narrower}{own.claim}{_by_its_table(own)} {own.caveat}"
+        return [claim, own.where, own.verdict, *(getattr(own, name) for name in claims.READINGS)]
+
+    tested, others = _tested_first(verdicts)
+    header = ["claim", "where", "verdict", *claims.READINGS.values()]
+    table = Table("Claims", READINGS, header, list(map(row, [*tested, *others]))).markdown().strip()
     sentences = map(markdown_text, [of_cells(found), *_jacobian_floor(found)])
     files = "`report.html` has the evidence and the figures, as do the files in `tables/`."
-    parts = [f"# {title}", answer(found, verdicts), table, "## Published cells", *sentences, files]
-    return "\n\n".join(parts) + "\n"
+    head = [f"# {QUESTION}", f"The paper is *{TITLE}*, by {AUTHORS}.", answer(found, verdicts)]
+    return "\n\n".join([*head, table, "## Published cells", *sentences, files]) + "\n"
+
+
+def _by_its_table(verdict: Verdict) -> str:
+    return " (The paper's own table contradicts this.)" * (verdict.published == claims.CONTRADICTED)
+
+
+def _tested_first(verdicts: Sequence[Verdict]) -> tuple[list[Verdict], list[Verdict]]:
+    """Those with any verdict, and the others. A narrower claim stays beneath its full one."""
+    families: list[list[Verdict]] = []
+    for verdict in verdicts:
+        families += [] if verdict.is_narrower else [[]]
+        families[-1].append(verdict)
+    tested, others = list[Verdict](), list[Verdict]()
+    for family in families:
+        is_tested = any(verdict.verdict != claims.NOT_RUN for verdict in family)
+        (tested if is_tested else others).extend(family)
+    return tested, others
 
 
 def finding(found: Sequence[CellStatus], verdicts: Sequence[Verdict]) -> str:
@@ -59,7 +89,7 @@ def finding(found: Sequence[CellStatus], verdicts: Sequence[Verdict]) -> str:
     sentences = []
     for noun, words, order in (
         ("published cell", [cell.status for cell in found], cells.STATUSES),
-        ("claim", [verdict.verdict for verdict in verdicts], claims.WORDS),
+        ("claim", [v.verdict for v in verdicts if not v.is_narrower], claims.WORDS),
     ):
         counts = [(word, count) for word, count in _counts(words, order).items() if count]
         parts = [f"{count} {_predicate(word, count)}" for word, count in counts]
@@ -83,24 +113,33 @@ def _counts(words: Iterable[str], order: Sequence[str]) -> dict[str, int]:
 
 
 def answer(found: Sequence[CellStatus], verdicts: Sequence[Verdict]) -> str:
+    """In three sentences."""
+    verdicts = [verdict for verdict in verdicts if not verdict.is_narrower]
     by_cell = _counts((cell.status for cell in found), cells.STATUSES)
     by_claim = _counts((verdict.verdict for verdict in verdicts), claims.WORDS)
     tested = len(verdicts) - by_claim[claims.NOT_RUN]
-    if not tested and by_cell[cells.NOT_RUN] == len(found):
+    has_runs = any(
+        v.verdict != claims.NOT_RUN and v.published != claims.CONTRADICTED for v in verdicts
+    )
+    if not has_runs and by_cell[cells.NOT_RUN] == len(found):
         return "None of the paper's cells or claims has been run in this folder."
     agrees = by_cell[cells.MATCHED] or by_claim[claims.SUPPORTED]
     differs = by_cell[cells.OPEN] or by_claim[claims.CONTRADICTED]
     if not agrees:
-        verdict = "Not so far."
+        extent = "does not reproduce so far"
     else:
-        verdict = "In part." if differs else "Yes, as far as it was run."
-    reversed_ = sum(
-        (v.verdict, v.stated) == (claims.SUPPORTED, claims.CONTRADICTED) for v in verdicts
+        extent = "reproduces in part" if differs else "reproduces, as far as it was run"
+    fragile = sum(
+        v.verdict == claims.SUPPORTED
+        and claims.CONTRADICTED in (v.last_epoch, v.stated, v.stated_last_epoch)
+        for v in verdicts
     )
-    stated = f" Under the paper's stated definitions, {reversed_} of the supported ones fail."
     return (
-        f"{verdict} Of the {tested} claims that were tested, {by_claim[claims.SUPPORTED]} are "
-        f"supported and {by_claim[claims.CONTRADICTED]} contradicted.{stated if reversed_ else ''}"
+        f"The paper {extent}. Of the {tested} claims that could be judged, "
+        f"{by_claim[claims.SUPPORTED]} are supported and {by_claim[claims.CONTRADICTED]} "
+        f"contradicted, and {fragile} of the supported ones fail at the last epoch or under the "
+        f"definitions in the paper's text. Of the {len(found) - by_cell[cells.NOT_RUN]} published "
+        f"cells that were run, {by_cell[cells.MATCHED]} match within {cells.TOLERANCE:.0%}."
     )
 
 

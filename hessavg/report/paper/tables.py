@@ -1,5 +1,6 @@
 """The tables of a part, in the paper's layout, and the numbers behind them."""
 
+import dataclasses
 import itertools
 from typing import Any
 
@@ -23,13 +24,19 @@ def tables(grid: Grid) -> dict[str, Table]:
         return {name: _over_instances(grid)}
     if grid.experiment.published_ranking:
         return {name: _ranking(grid), f"{name}_all": _by_step_size(grid)}
+    if grid.is_of_best_epoch and not any(column.beside for column in grid.part.columns):
+        last = _by_column(grid.at("final"))
+        last = dataclasses.replace(last, title=f"{last.title}, at the last epoch")
+        return {name: _by_column(grid), f"{name}_last": last}
     return {name: _by_column(grid)}
 
 
 def numbers(grid: Grid) -> list[dict[str, Any]]:
     ranked = {(m, rate): value for m, rate, value in reversed(grid.experiment.published_ranking)}
     if grid.part.instances:
-        ranked = {(s.cell.row.method, s.cell.row.learning_rate): s.printed for s in spreads(grid)}
+        ranked = {
+            (s.cell.row.method, s.cell.row.learning_rate or 0): s.printed for s in spreads(grid)
+        }
     frame = pd.DataFrame(
         {
             **cell.row._asdict(),
@@ -43,8 +50,9 @@ def numbers(grid: Grid) -> list[dict[str, Any]]:
             "finished": cell.seeds.count("finished"),
             "diverged": cell.seeds.count("diverged"),
             "not_run": len(cell.seed_values) - len(cell.seeds.runs),
-            "eec": cell.seeds.total("eec").mean,
-            "published": cell.published or ranked.get((cell.row.method, cell.row.learning_rate)),
+            "eec": cell.seeds.total("eec").mean if cell.seeds.is_cost_known else None,
+            "published": cell.published
+            or ranked.get((cell.row.method, cell.row.learning_rate or 0)),
         }
         for cell in grid.cells
     ).convert_dtypes()  # a column of whole numbers is written without a decimal point
@@ -56,7 +64,11 @@ def targets(grid: Grid) -> list[Table]:
     found = []
     for cells in grouped(grid.cells, ["column"]).values():
         column = cells[0].column
-        if column.is_value and not grid.part.instances and all(cell.seeds.runs for cell in cells):
+        if (
+            column.is_value
+            and not (grid.part.instances or grid.part.is_theory)
+            and all(cell.seeds.runs for cell in cells)
+        ):
             methods = {str(cell.row): cell.seeds for cell in best_of_each_method(cells)}
             title = grid.title_of(column)
             found.append(target_table(title, methods, column.metric, column.maximize))
@@ -121,13 +133,12 @@ def _over_instances(grid: Grid) -> Table:
 
 def _by_step_size(grid: Grid) -> Table:
     methods = grouped(grid.cells, ["method"])
-    header = [
-        "method",
-        *(f"α {rate:g} (final)" for (rate,) in grouped(grid.cells, ["learning_rate"])),
-    ]
-    rows = [
-        [m, *(_ours(cell, grid.part.style) for cell in cells)] for (m,), cells in methods.items()
-    ]
+    rates = [rate for (rate,) in grouped(grid.cells, ["learning_rate"])]
+    header = ["method", *(f"α {_label(rate)} (final)" for rate in rates)]
+    rows = []
+    for (method,), cells in methods.items():
+        texts = {cell.row.learning_rate: _ours(cell, grid.part.style) for cell in cells}
+        rows.append([method, *(texts.get(rate, "") for rate in rates)])
     return Table(f"{grid.part.title}: all cells", _caption(grid), header, rows)
 
 
@@ -137,6 +148,7 @@ def _ours(cell: Cell, style: str) -> str:
         return "not run"
     pieces = [cell.estimate.text(style)] if have > diverged else []
     pieces += [f"✗ {diverged}/{have}"] if diverged else []
+    pieces += [] if cell.seeds.is_cost_known else ["cost not counted"]
     pieces += [] if cell.complete else [f"{have} of {len(cell.seed_values)} seeds run"]
     return ", ".join(pieces)
 

@@ -3,16 +3,17 @@
 import collections
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from hessavg.report import selection
-from hessavg.report.curves import EEC_LABEL, Line, Panel, metric_label
+from hessavg.report.curves import EEC_LABEL, MOST_LINES, Line, Panel, metric_label
 from hessavg.report.seeds import Seeds, common_target, cost_to_reach
 from hessavg.report.table import Table
-from hessavg.store.runs import Run
+from hessavg.store.runs import Run, flatten
 
 _ALWAYS = ("optimizer.name", "optimizer.learning_rate")
+_FEWER_STEPS = 3  # times, at which a growing batch is remarked on
 _NAME_THE_PROBLEM = (
     "problem.dataset",
     "problem.model",
@@ -48,14 +49,14 @@ class Summary:
     def budget(self) -> float:
         """The largest cost that every finished run reached, or was allowed to spend."""
         runs = (run for seeds in self.groups.values() for run in seeds.finished)
-        return min((run.settings.get("budget") or run.summary["eec"] for run in runs), default=0.0)
+        costs = (r.settings.get("budget") or r.summary["eec"] for r in runs if r.is_cost_known)
+        return min(costs, default=0.0)
 
     def best_settings(self) -> set[tuple[str, ...]]:
         """Of each optimizer that has several settings, the best."""
         candidates: dict[str, dict[tuple[str, ...], float]] = collections.defaultdict(dict)
         for values, seeds in self.groups.items():
-            scores = list(map(selection.score, seeds.runs))
-            candidates[values[0]][values] = selection.over_seeds(scores)
+            candidates[values[0]][values] = _score(seeds)
         winners = [(min(scores, key=scores.__getitem__), scores) for scores in candidates.values()]
         return {best for best, scores in winners if len(scores) > 1 and scores[best] < math.inf}
 
@@ -68,7 +69,7 @@ class Summary:
                 values[0] + (" *" if values in best else ""),
                 *values[1:],
                 _tally(seeds),
-                seeds.total("eec")._replace(spread=float("nan")).text(".5g"),
+                _cost_text(seeds),
                 *(seeds.estimate(name).text(".6g") for name in second),
                 seeds.estimate(metric).text(),
                 _at_cost_text(seeds, metric, budget),
@@ -85,7 +86,24 @@ class Summary:
         if best:
             criterion = selection.criterion(self._reference)
             remark += f" * marks each optimizer's best setting, by its final {criterion}."
-        return Table(self.title, caption, header, rows, remark)
+        return Table(self.title, caption, header, rows, " ".join([remark, *self._cautions()]))
+
+    def _cautions(self) -> Iterator[str]:
+        """What would mislead a reader of the numbers alone."""
+        if not all(seeds.is_cost_known for seeds in self.groups.values()):
+            yield (
+                "An E.E.C. with ≥ leaves out derivatives that were not counted, so that method has "
+                "no value at equal cost. Run it again, or declare harness.hessian_products."
+            )
+        if "variant" in self.keys:
+            yield "Variants have the same settings and other code; 1 is the oldest."
+        cuts = {self._label(values): _steps_cut(seeds) for values, seeds in self.groups.items()}
+        if (most := max(cuts, key=cuts.__getitem__)) and cuts[most] >= _FEWER_STEPS:
+            yield (
+                f"A growing batch has cut the steps: {most} took {cuts[most]:.0f} times fewer "
+                "than its first batch size would have. Such a run needs a larger learning_rate, so "
+                "sweep that before you compare."
+            )
 
     def records(self) -> list[dict[str, Any]]:
         """The numbers behind the table, with every metric."""
@@ -108,23 +126,34 @@ class Summary:
 
         return [record(values, seeds) for values, seeds in self.groups.items()]
 
-    def panel(self) -> Panel:
-        """Diverged runs would flatten the others, so they are drawn only if all diverged."""
-        shown = {values: seeds for values, seeds in self.groups.items() if seeds.finished}
+    def panel(self, metric: str | None = None) -> Panel:
+        """Of the headline, or of another column.
+
+        Diverged runs would flatten the others, so they are drawn only if all diverged.
+        """
+        metric = metric or self.headline
+        finished = {values: seeds for values, seeds in self.groups.items() if seeds.finished}
+        drawn = {
+            values: seeds
+            for values, seeds in (finished or self.groups).items()
+            if any(metric in run.columns for run in seeds.runs)
+        }
+        best = sorted(drawn, key=lambda values: _score(drawn[values]))[:MOST_LINES]
         lines = [
-            Line(self._label(values) + ("" if shown else " (diverged)"), values[0], curve)
-            for values, seeds in (shown or self.groups).items()
-            if (curve := seeds.curve(self.headline)) is not None
+            Line(self._label(values) + _suffix(seeds), values[0], curve)
+            for values, seeds in drawn.items()
+            if values in best and (curve := seeds.curve(metric)) is not None
         ]
-        positive = self.headline == "suboptimality" or all((x.curve.low > 0).all() for x in lines)
+        positive = metric == "suboptimality" or not any((x.curve.low <= 0).any() for x in lines)
         ends = [line.curve.x[-1] for line in lines]
+        choice = f" (the best {len(best)} of {len(drawn):,} settings)" * (len(best) < len(drawn))
         return Panel(
-            self.title,
+            self.title + choice,
             EEC_LABEL,
-            f"{metric_label(self.headline)}\n(mean and range over seeds)",
+            f"{metric_label(metric)}\n(mean and range over seeds)",
             lines,
             log_x=bool(ends) and 0 < 20 * min(ends) < max(ends),
-            log_y=positive and not self.maximize,
+            log_y=positive and metric not in self._reference.get("maximize", ()),
         )
 
     def target_table(self) -> Table:
@@ -141,11 +170,12 @@ def summarize(
 ) -> list[Summary]:
     """One summary for each problem and data set, with the columns `keys_of(its runs)`."""
     problems = collections.defaultdict(list)
-    for run in runs:
-        problems[_title(run)].append(run)
+    for run, title in zip(runs, _titles(runs), strict=True):
+        problems[title].append(run)
 
     def summary(title: str, runs: list[Run]) -> Summary:
         keys = [key for key in dict.fromkeys([*_ALWAYS, *keys_of(runs)]) if key != "seed"]
+        keys += ["variant"] * (len({run.variant for run in runs}) > 1)
         groups = collections.defaultdict(list)
         for run in runs:
             groups[tuple(_text(run.settings.get(key)) for key in keys)].append(run)
@@ -156,6 +186,7 @@ def summarize(
 
 def target_table(title: str, methods: dict[str, Seeds], metric: str, maximize: bool) -> Table:
     """The E.E.C. that each method needs for the best value that most of them reach."""
+    methods = {name: seeds for name, seeds in methods.items() if seeds.is_cost_known}
     curves = [seeds.curve(metric) for seeds in methods.values() if seeds.finished]
     target = common_target([curve.mean for curve in curves if curve], maximize)
     costs = {
@@ -170,6 +201,45 @@ def target_table(title: str, methods: dict[str, Seeds], metric: str, maximize: b
     )
 
 
+def _score(seeds: Seeds) -> float:
+    return selection.over_seeds(list(map(selection.score, seeds.runs)))
+
+
+def _steps_cut(seeds: Seeds) -> float:
+    """The steps that the first batch size would have given, over those taken."""
+
+    def cut(run: Run) -> float:
+        rows, sizes = run.summary["provenance"]["rows"]["train"], run.columns["batch_size"]
+        return run.summary["epochs"] * math.ceil(rows / sizes[0]) / max(run.summary["steps"], 1)
+
+    with_step_size = (run for run in seeds.finished if run.settings.get("optimizer.learning_rate"))
+    return max((cut(run) for run in with_step_size if "batch_size" in run.columns), default=1.0)
+
+
+def _suffix(seeds: Seeds) -> str:
+    return " (diverged)" * (not seeds.finished) + " (cost not counted)" * (not seeds.is_cost_known)
+
+
+def _cost_text(seeds: Seeds) -> str:
+    return "≥ " * (not seeds.is_cost_known) + seeds.total("eec")._replace(spread=math.nan).text(
+        ".5g"
+    )
+
+
+def _titles(runs: Sequence[Run]) -> list[str]:
+    """Where one problem's settings have led to several sets of data, the title tells which."""
+    found: dict[object, set[str | None]] = collections.defaultdict(set)
+    problems = (flatten(run.config["problem"]) | {"test_dataset": None} for run in runs)
+    keys = [(_title(run), repr(own)) for run, own in zip(runs, problems, strict=True)]
+    data = [run.summary.get("provenance", {}).get("data_fingerprint") for run in runs]
+    for key, fingerprint in zip(keys, data, strict=True):
+        found[key] |= {fingerprint} - {None}
+    return [
+        f"{key[0]}, data {fingerprint[:6]}" if fingerprint and len(found[key]) > 1 else key[0]
+        for key, fingerprint in zip(keys, data, strict=True)
+    ]
+
+
 def _title(run: Run) -> str:
     parts = [run.settings["problem.name"], *(run.settings.get(key) for key in _NAME_THE_PROBLEM)]
     rows = run.summary.get("provenance", {}).get("rows", {}).get("train", 0)
@@ -178,6 +248,8 @@ def _title(run: Run) -> str:
 
 def _at_cost_text(seeds: Seeds, metric: str, eec: float) -> str:
     estimate = seeds.at_cost(metric, eec)
+    if not seeds.is_cost_known:
+        return "– (cost not counted)"
     if seeds.finished and math.isnan(estimate.mean):
         first = max(run.columns["eec"][1] for run in seeds.finished)
         return f"– (first evaluated at E.E.C. {first:.4g}; use budget)"

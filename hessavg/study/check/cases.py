@@ -1,10 +1,12 @@
 """A few steps of each kind of problem, method and sampling rule. None needs data."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from hessavg.config.compose import spec_of
 from hessavg.config.objects import add_option
 from hessavg.config.spec import RunSpec
+from hessavg.errors import InputError
 
 _IMAGES = "problem=made_up_images sampling.batch_size=32 sampling.hessian_batch_size=32"
 _BURGERS = "problem=pinn problem.equation=burgers"
@@ -37,3 +39,11 @@ def case_spec(name: str, devices: int | str, folder: Path) -> RunSpec:
     shared = "precision=float64 matmul_precision=highest epochs=1000 eval_every=1000"
     overrides = f"{shared} {CASES[name]} devices={devices}".split()
     return spec_of(*overrides, f"results_dir={folder}")
+
+
+def cases_called(only: Sequence[str]) -> list[str]:
+    """Those with one of these texts in their name; without any, all."""
+    names = [n for n in CASES if not only or any(part.lower() in n.lower() for part in only)]
+    if not names:
+        raise InputError(f"No case is called so. Choose from: {'; '.join(CASES)}.")
+    return names

@@ -20,8 +20,8 @@ from hessavg.config.compose import Composer
 from hessavg.config.methods import fitting
 from hessavg.errors import InputError
 from hessavg.problems.base import Batch, Problem
-from hessavg.study.comparison.call import run_comparison
 from hessavg.study.comparison.result import ComparisonResult
+from hessavg.study.comparison.running import run_comparison
 from hessavg.study.execution import components
 from hessavg.tracing import trace_of
 

@@ -16,7 +16,7 @@ from hessavg.store.identity import fingerprint
 from hessavg.study.execution import components
 from hessavg.training.devices import Layout
 from hessavg.training.evaluation import Evaluator
-from hessavg.training.gauss_newton import trainer_for
+from hessavg.training.loop import Trainer
 from hessavg.training.program import TrainState
 
 _DRAWS = 8
@@ -44,6 +44,11 @@ def traits_of(spec: RunSpec) -> Traits:
             seems_deterministic=is_foreign and inspection.seems_deterministic(problem),
             data_notes=problem.data_notes,
         )
+
+
+def is_cost_known(spec: RunSpec) -> bool:
+    with jax.enable_x64(spec.precision == "float64"):
+        return components.build_task(spec).optimizer.charge.is_known
 
 
 def _check_held_out_rows_matter(problem: Problem) -> None:
@@ -82,7 +87,7 @@ def time_of(spec: RunSpec) -> tuple[float, float]:
     """The seconds that a method takes to compile, and that a run takes, from a few of its steps."""
     with jax.enable_x64(spec.precision == "float64"):
         started = time.perf_counter()
-        trainer = trainer_for(components.build_task(spec))
+        trainer = Trainer(components.build_task(spec))
         while not (trainer.status or trainer.position.step):
             trainer.advance(1)
         compiled, progress, steps = time.perf_counter(), trainer.progress, 1

@@ -10,12 +10,11 @@ from hessavg.config.spec import RunSpec
 from hessavg.errors import InputError
 from hessavg.report import selection
 from hessavg.report.seeds import last_within, origins
-from hessavg.sampling.rules import Geometric, NormTest
 from hessavg.store.comparisons import MethodRecord, ProblemRecord, Rerun, Trial
 from hessavg.store.runs import Run, validation_name
 from hessavg.study.comparison.stages import MethodRuns
 from hessavg.study.execution.optimizers import build_optimizer
-from hessavg.study.execution.result import Result
+from hessavg.study.execution.result import JobResult
 
 _ROUNDING = 1e-12  # of an objective's minimum, or of 1 if that is larger
 
@@ -94,11 +93,8 @@ def _setup(spec: RunSpec, rows: int, note: str) -> str:
         batch = "all rows"
     elif optimizer.gauss_newton:
         batch = f"a batch that grows from {rule.batch_size}, drawn by the residuals"
-    elif isinstance(rule, NormTest | Geometric):
-        how = "the norm test" if isinstance(rule, NormTest) else "a schedule"
-        batch = f"a batch that grows from {rule.batch_size} by {how}"
     else:
-        batch = f"a fixed batch of {rule.batch_size}"
+        batch = rule.in_words()
     ramp = spec.loop.ramp
     decay = f"{ramp.shape} decay" if ramp.shape and optimizer.schedule == "all" else "no decay"
     return ", ".join(
@@ -110,7 +106,7 @@ def _final(run: Run, metric: str) -> float | None:
     return run.summary["final"][metric] if run.status == "finished" else None
 
 
-def _rerun(result: Result, metric: str) -> Rerun:
+def _rerun(result: JobResult, metric: str) -> Rerun:
     run, loop = result.run, result.spec.loop
     if run.status != "finished":
         return Rerun(seed=loop.seed, status=run.status)

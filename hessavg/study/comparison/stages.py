@@ -12,7 +12,7 @@ from hessavg.store.runs import Run
 from hessavg.study.comparison.tuner import Proposal, Settings, Tuner
 from hessavg.study.execution.executor import Executor
 from hessavg.study.execution.optimizers import check_optimizer
-from hessavg.study.execution.result import Result
+from hessavg.study.execution.result import JobResult
 
 _CONFIRMING_SEEDS = 10**6  # after the tuning seed, far from the fresh ones
 
@@ -23,11 +23,11 @@ class MethodRuns:
 
     method: Method
     tuner: Tuner
-    trials: list[tuple[Settings, Result]] = dataclasses.field(default_factory=list)
-    reruns: list[Result] = dataclasses.field(default_factory=list)
+    trials: list[tuple[Settings, JobResult]] = dataclasses.field(default_factory=list)
+    reruns: list[JobResult] = dataclasses.field(default_factory=list)
 
     @property
-    def results(self) -> list[Result]:
+    def results(self) -> list[JobResult]:
         return [*self.reruns, *(result for _, result in self.trials)]
 
 

@@ -1,5 +1,6 @@
 """From a run spec to the objects that the training loop takes."""
 
+import contextlib
 import functools
 from typing import NamedTuple
 
@@ -11,10 +12,11 @@ from hessavg.data.downloads import Folders
 from hessavg.errors import InputError
 from hessavg.problems.base import NoisyProblem, Problem, own_copy
 from hessavg.store.identity import fingerprint
+from hessavg.study.execution import charges
 from hessavg.study.execution.optimizers import build_optimizer, forget_declarations, numbers_of
 from hessavg.training.checks import check_loss, check_range, check_rows
 from hessavg.training.devices import Layout
-from hessavg.training.loop import Task
+from hessavg.training.task import Task
 
 _VALIDATION_SEED = 1  # not that of the problems' own subsets
 
@@ -24,12 +26,13 @@ class LoadedProblem(NamedTuple):
     data_fingerprint: str
 
 
-def build_task(spec: RunSpec) -> Task:
-    layout = Layout.of(spec.devices)  # fails sooner than the data loads
+def build_task(spec: RunSpec, layout: Layout | None = None) -> Task:
+    layout = layout or Layout.of(spec.devices)  # fails sooner than the data loads
     problem, validation = load_problem(spec).problem, None
     if spec.validation and not isinstance(problem, NoisyProblem):  # which has no rows
         problem, validation = _hold_out(problem, spec.validation)
-    optimizer, numbers = build_optimizer(spec), numbers_of(spec.optimizer)
+    numbers = numbers_of(spec.optimizer)
+    optimizer = charges.charged(build_optimizer(spec), spec, problem, list(numbers))
     return Task(problem, optimizer, numbers, spec.sampling, layout, spec.loop, validation)
 
 
@@ -37,13 +40,15 @@ def load_problem(spec: RunSpec) -> LoadedProblem:
     """Jobs with the same problem get the same object, and with it the same compiled code."""
     make_importable(spec.import_folders)
     load = _load_own if spec.problem.own_targets() else _load_packaged
-    return load(spec.problem, spec.folders, spec.precision, spec.deterministic)
+    with contextlib.chdir(spec.working_folder):
+        return load(spec.problem, spec.folders, spec.precision, spec.deterministic)
 
 
 def forget_own_code() -> None:
     """A user's code, and what it reads, may have changed since it was last called."""
     _load_own.cache_clear()
     forget_declarations()
+    charges.forget()
 
 
 def forget_problems() -> None:

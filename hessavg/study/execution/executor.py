@@ -11,6 +11,7 @@ from typing import Any, Self
 
 from hessavg import console, machine
 from hessavg.config.launcher import Launcher
+from hessavg.config.plugins import Job
 from hessavg.config.spec import RunSpec
 from hessavg.errors import LESS_MEMORY
 from hessavg.store.sweeps import Outcome, read_outcome, write_outcome
@@ -18,11 +19,9 @@ from hessavg.study.execution import jobs, workers
 from hessavg.study.execution.availability import DataFaults
 from hessavg.study.execution.jobs import Order
 from hessavg.study.execution.optimizers import check_optimizer
-from hessavg.study.execution.placement import Placement, suits_cpu
+from hessavg.study.execution.placement import GpuShares, Placement, suits_cpu
 from hessavg.study.execution.progress import showing_progress
-from hessavg.study.execution.result import Result
-
-_LOST = f"Its job ended without an outcome; see its log. If it ran out of memory: {LESS_MEMORY}"
+from hessavg.study.execution.result import JobResult
 
 _Update = Callable[[int, float], None]
 _Outcomes = Iterator[tuple[Order, Outcome]]
@@ -51,7 +50,7 @@ class Executor:
 
     def execute(
         self, specs: Sequence[RunSpec], title: str, *, small: bool = False, alone: bool = False
-    ) -> list[Result]:
+    ) -> list[JobResult]:
         """A result for each spec. Equal specs are run once, and a failure stops no other run.
 
         Args:
@@ -78,7 +77,7 @@ class Executor:
                 if outcome.error and outcome.error not in errors:
                     errors.add(outcome.error)
                     console.complain(f"{order.spec.name}: {outcome.error}")
-        return [Result(spec, outcomes[orders[_identity(spec)].number]) for spec in specs]
+        return [JobResult(spec, outcomes[orders[_identity(spec)].number]) for spec in specs]
 
     def call(self, function: Callable[[RunSpec], Any], spec: RunSpec) -> Any:
         """`function(spec)`, where a device that it takes is free again for the runs."""
@@ -136,28 +135,66 @@ class Executor:
         batches: dict[object, list[Order]] = {}
         for order in orders:
             batches.setdefault(order.kind if small else order.number, []).append(order)
-        work = [[dataclasses.replace(order) for order in batch] for batch in batches.values()]
-
-        def task(place: int) -> float | None:
-            results = [Result(order.spec, jobs.carry_out(order)) for order in work[place]]
-            return None if results[0].outcome.error else results[0].run.headline()
-
-        if work:
-            self.launcher.launch(task, [batch[0].spec.overrides for batch in work], self._launched)
-            self._launched += len(work)
-        for batch in batches.values():
+        if not batches:
+            return
+        if self.launcher.is_remote:
+            _fetch_data([order.spec for order in orders])
+        # Copies, which lack the `kind` that an order keeps, and that need not be picklable.
+        work = {
+            number: [dataclasses.replace(order) for order in batch]
+            for number, batch in enumerate(batches.values(), self._launched)
+        }
+        self._launched += len(work)
+        sharers = min(self.launcher.workers or 0, len(work))
+        task = functools.partial(_carry_out, work, GpuShares.of(sharers, self.launcher.folder))
+        with _sigterm_as_exit():
+            endings = self.launcher.launch(task, [_job(*item) for item in work.items()])
+        for number, batch in work.items():
             unfinished = []
             for order in batch:
                 if outcome := read_outcome(order.sweep, order.number):
                     yield order, outcome
                 else:
                     unfinished.append(order)
-            for order in unfinished[:1]:  # it took its job down, and the others never started
-                lost = Outcome(dict(order.spec.config), None, _LOST)
+            # The first took its job down, and the others never started.
+            count = len(unfinished) if endings.get(number) == "CANCELLED" else 1
+            for order in unfinished[:count]:
+                lost = Outcome(dict(order.spec.config), None, _why_lost(endings.get(number)))
                 write_outcome(order.sweep, order.number, lost)
                 yield order, lost
-            if unfinished[1:]:
-                yield from self._through_hydra(unfinished[1:], small)
+            yield from self._through_hydra(unfinished[count:], small)
+
+
+def _job(number: int, batch: Sequence[Order]) -> Job:
+    notes = [order.spec.results_dir / ".queued" / order.spec.settings_key for order in batch]
+    return Job(number, list(batch[0].spec.overrides), notes)
+
+
+def _carry_out(work: dict[int, list[Order]], shares: GpuShares, number: int) -> float | None:
+    """A job of a launcher, in whichever process that has chosen."""
+    shares.take()
+    with _sigterm_as_exit():  # which submitit would ignore
+        results = [JobResult(order.spec, jobs.carry_out(order)) for order in work[number]]
+    return None if results[0].outcome.error else results[0].run.headline()
+
+
+def _why_lost(ending: str | None) -> str:
+    if ending == "CANCELLED":
+        return "Its job was cancelled. The same command resumes the run."
+    state = f" as {ending}" if ending else ""
+    return (
+        f"Its job ended{state} without an outcome; see its log. The same command resumes the run. "
+        f"If it ran out of memory: {LESS_MEMORY}"
+    )
+
+
+def _fetch_data(specs: Sequence[RunSpec]) -> None:
+    """A compute node often has no network."""
+    data_fault = DataFaults()
+    for spec in specs:
+        may_download = spec.problem.is_packaged and not spec.problem.declares("generates_data")
+        if may_download and (fault := data_fault(spec)):
+            console.warn(f"The jobs will fail unless their nodes have the data. {fault}", once=True)
 
 
 def _batches(orders: list[Order], size: int | None) -> list[list[Order]]:

@@ -5,7 +5,6 @@ import dataclasses
 import inspect
 import json
 import uuid
-from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,13 +13,17 @@ import numpy as np
 from hessavg import console
 from hessavg.config import objects
 from hessavg.config.spec import RunSpec
-from hessavg.store.code import CodeRecord, find_run
+from hessavg.store.code import Code, CodeRecord, find_run
 from hessavg.store.identity import fingerprint, run_hash
-from hessavg.store.runs import RunFolder
-from hessavg.study.execution import components, own_code
+from hessavg.store.probes import Probe
+from hessavg.store.runs import RunFolder, stored_seeds
+from hessavg.study.execution import components, own_code, staleness
 from hessavg.tracing import changed_flags
 from hessavg.training import devices
-from hessavg.training.loop import Task
+from hessavg.training.task import Task
+
+# Stored runs without these marks had paid for no derivative, or had not noted their rule's code.
+_CHARGED, _OWN_RULE = np.zeros(2), np.zeros(3)
 
 
 class Place(NamedTuple):
@@ -29,54 +32,123 @@ class Place(NamedTuple):
     task: Task
     folder: RunFolder
     code_fingerprint: str
+    probe: Probe
     record: CodeRecord | None = None
 
 
 def place_of(spec: RunSpec, task: Task, invocation: str) -> Place:
-    data_fingerprint = components.load_problem(spec).data_fingerprint
-    marks = _marks(spec, task)
-
-    def folder_of(code_fingerprint: str) -> RunFolder:
-        own_hash = run_hash(spec.config, data_fingerprint, code_fingerprint)
-        return RunFolder.of(spec.results_dir, spec.name, own_hash)
-
-    if not (spec.problem.own_targets() or spec.optimizer.own_targets()):
-        return Place(task, folder_of(fingerprint(marks)), fingerprint(marks))
-
-    code, optimizer_trace = own_code.describe(spec, task)
-    if optimizer_trace:
-        computed = invocation if optimizer_trace.callbacks else optimizer_trace.digest
-        optimizer = dataclasses.replace(task.optimizer, code=computed)
-        task = dataclasses.replace(task, optimizer=optimizer)
-    key = run_hash(spec.config, data_fingerprint, fingerprint(marks))
-    wanted = CodeRecord.new(code, key, invocation, fingerprint(marks))
-    folder, record = folder_of(wanted.fingerprint), wanted
+    code = None
+    if spec.has_own_code:
+        code, of_step = own_code.describe(spec, task)
+        if of_step:
+            computed = invocation if of_step.callbacks else of_step.digest
+            task = dataclasses.replace(
+                task, optimizer=dataclasses.replace(task.optimizer, code=computed)
+            )
+    finder = _Finder(spec, task, code, invocation, _marks(spec, task))
+    (revision,) = devices.largest_among_hosts([_revision(finder) if devices.is_leader() else 0])
+    finder = finder.revised(revision)
+    folder, record = finder.find()
+    if code is None or record is None:
+        return Place(task, folder, fingerprint(finder.marks), finder.probe)
     if devices.is_leader():
-        folder, record = _stored_or_new(spec, wanted, folder_of, marks)
         if record != CodeRecord.read(folder):
             record.write(folder)
         _say_what_is_unknown(record)
+        if task.optimizer.charge.is_derived:
+            _flag_undercharged(finder)
     name = devices.from_leader(folder.path.name.encode()).decode()
-    folder = RunFolder(folder.path.with_name(name))
-    return Place(task, folder, record.fingerprint, dataclasses.replace(record, code=code))
+    folder, record = RunFolder(folder.path.with_name(name)), dataclasses.replace(record, code=code)
+    return Place(task, folder, record.fingerprint, finder.probe, record)
 
 
-def _stored_or_new(
-    spec: RunSpec,
-    wanted: CodeRecord,
-    folder_of: Callable[[str], RunFolder],
-    marks: list[np.ndarray],
-) -> tuple[RunFolder, CodeRecord]:
-    if found := find_run(wanted, RunFolder.all_called(spec.results_dir, spec.name)):
-        return found
-    by_sources = fingerprint([*_source_files(spec), *marks])
-    untraced = folder_of(by_sources)
-    if untraced.path.exists() and CodeRecord.read(untraced) is None:
-        return untraced, dataclasses.replace(wanted, fingerprint=by_sources, is_assumed=True)
-    taken = CodeRecord.read(folder_of(wanted.fingerprint))
-    if taken and not taken.code.computes_as(wanted.code):  # its code changed while it ran
-        wanted = dataclasses.replace(wanted, fingerprint=uuid.uuid4().hex[:16])
-    return folder_of(wanted.fingerprint), wanted
+@dataclasses.dataclass(frozen=True)
+class _Finder:
+    """Looks for the run with these `marks` in its hash. `code` is None if all is packaged."""
+
+    spec: RunSpec
+    task: Task
+    code: Code | None
+    invocation: str
+    marks: list[np.ndarray]
+
+    @property
+    def probe(self) -> Probe:
+        return Probe(fingerprint(self.marks) if self.marks else "", self._data_fingerprint)
+
+    def revised(self, revision: int) -> "_Finder":
+        return dataclasses.replace(
+            self, marks=[*self.marks, *[np.array([revision])] * bool(revision)]
+        )
+
+    def with_seed(self, seed: int) -> "_Finder":
+        spec = self.spec.with_seed(seed)
+        return dataclasses.replace(
+            self, spec=spec, task=dataclasses.replace(self.task, loop=spec.loop)
+        )
+
+    def find(self, by_name: bool = False) -> tuple[RunFolder, CodeRecord | None]:
+        """The stored run, or else a new folder. `by_name` spares a search for renamed folders."""
+        spec, marks = self.spec, fingerprint(self.marks)
+
+        def folder_of(code_fingerprint: str) -> RunFolder:
+            lookup = RunFolder.called if by_name else RunFolder.of
+            return lookup(spec.results_dir, spec.name, self._hash(code_fingerprint))
+
+        if self.code is None:
+            return folder_of(marks), None
+        wanted = CodeRecord.new(self.code, self._hash(marks), self.invocation, marks)
+        if found := find_run(wanted, RunFolder.all_called(spec.results_dir, spec.name)):
+            return found
+        by_sources = fingerprint([*_source_files(spec), *self.marks])
+        untraced = folder_of(by_sources)
+        if untraced.path.exists() and CodeRecord.read(untraced) is None:
+            return untraced, dataclasses.replace(wanted, fingerprint=by_sources, is_assumed=True)
+        taken = CodeRecord.read(folder_of(wanted.fingerprint))
+        if taken and not taken.code.computes_as(wanted.code):  # its code changed while it ran
+            wanted = dataclasses.replace(wanted, fingerprint=uuid.uuid4().hex[:16])
+        return folder_of(wanted.fingerprint), wanted
+
+    @property
+    def _data_fingerprint(self) -> str:
+        return components.load_problem(self.spec).data_fingerprint
+
+    def _hash(self, code_fingerprint: str) -> str:
+        return run_hash(self.spec.config, self._data_fingerprint, code_fingerprint)
+
+
+def _revision(finder: _Finder) -> int:
+    """The first in which no stored seed is stale. Its number is part of the hash, unless it is 0.
+
+    All seeds are checked, so that those of edited code never stand beside the earlier ones.
+    """
+    spec = finder.spec
+    seeds = sorted({spec.loop.seed, *stored_seeds(spec.results_dir, spec.method_name)})
+
+    def is_stale(own: _Finder) -> bool:
+        folder, _ = own.find(by_name=own.spec.loop.seed != spec.loop.seed)
+        has_own_metrics = bool(spec.problem.own_targets())
+        return folder.path.exists() and staleness.is_stale(
+            folder, own.task, own.probe, has_own_metrics
+        )
+
+    revision = 0
+    while any(is_stale(finder.revised(revision).with_seed(seed)) for seed in seeds):
+        revision += 1
+    if revision:
+        console.say_once(
+            "Note: some stored runs were made by code that computed other steps or metrics than "
+            "today's. They are kept, and are not reused."
+        )
+    return revision
+
+
+def _flag_undercharged(finder: _Finder) -> None:
+    """The same run without the mark of its charge had paid for none of its derivatives."""
+    marks = [mark for mark in _marks(finder.spec, finder.task) if mark is not _CHARGED]
+    folder, _ = dataclasses.replace(finder, marks=marks).find()
+    if (summary := folder.summary()) and summary.get("is_cost_known", True):
+        folder.finish(summary | {"is_cost_known": False})
 
 
 def check_unchanged(spec: RunSpec, place: Place) -> None:
@@ -90,7 +162,7 @@ def check_unchanged(spec: RunSpec, place: Place) -> None:
         if devices.is_leader():
             place.record.voided().write(place.folder)
             console.warn(
-                "Your problem or optimizer computed something else at the end of a run than at "
+                "Your own code computed something else at the end of a run than at "
                 "its start, as when it reads the clock, or a file that has changed. That run is "
                 "kept, and will not be reused.",
                 once=True,
@@ -104,6 +176,10 @@ def _marks(spec: RunSpec, task: Task) -> list[np.ndarray]:
         marks.append(np.zeros(1))
     if flags := changed_flags():
         marks.append(np.frombuffer(json.dumps(flags).encode(), np.uint8))
+    if task.optimizer.charge.is_derived:
+        marks.append(_CHARGED)
+    if spec.rule.own_targets():
+        marks.append(_OWN_RULE)
     return marks
 
 
@@ -127,6 +203,6 @@ def _say_what_is_unknown(record: CodeRecord) -> None:
         )
     elif record.code.trace is None:
         console.say_once(
-            "Note: your problem or optimizer has a callback, into which JAX cannot see. Each "
+            "Note: your own code has a callback, into which JAX cannot see. Each "
             "command therefore computes its runs again from the start, and keeps the earlier ones."
         )

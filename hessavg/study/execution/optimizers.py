@@ -12,10 +12,10 @@ import optax
 from hessavg.config.spec import SCHEDULE_SCALE, Component, RunSpec
 from hessavg.config.targets import accepted, locate
 from hessavg.errors import InputError
+from hessavg.optim.cost import HessianCost
 from hessavg.optim.gauss_newton import GaussNewton
-from hessavg.optim.protocol import Declaration, Declared
+from hessavg.optim.protocol import Declared
 from hessavg.optim.rivals import matrices
-from hessavg.sampling.cost import HessianCost
 from hessavg.training.optimizer import Optimizer
 
 # Settings that hessavg's and Optax's optimizers take as arrays, besides the step size.
@@ -34,18 +34,17 @@ def build_optimizer(spec: RunSpec) -> Optimizer:
     factory = _Factory(component.with_arguments(traced | {"harness": None}))
     cost = HessianCost(harness.hessian_products, harness.hessian_every)
     # What a user's file says in its `harness` block counts for more than what its code declares.
+    is_absolute = component.arguments().get("form") == "absolute"
+    described = functools.partial(Optimizer, factory, averages_magnitudes=is_absolute)
     is_described = not component.is_packaged and harness.model_fields_set - {_SCALE}
     if not is_described and (declared := _declaration(component)):
         leaves_warmup = component.arguments().get("warmup_steps", 0) is None
-        warmup_steps = None if leaves_warmup else declared.warmup_steps
-        cost = HessianCost(declared.products, declared.every, warmup_steps, declared.is_capped)
+        cost = declared.cost._replace(warmup_steps=None) if leaves_warmup else declared.cost
         if declared.searches_line:
-            return Optimizer(factory, _LINE_SEARCH_ARGS, cost, "none", reuses_gradient=True)
+            return described(_LINE_SEARCH_ARGS, cost, "none", reuses_gradient=True)
     eval_params = locate(harness.eval_params, "optimizer") if harness.eval_params else None
     extra_args = tuple(harness.extra_args)
-    return Optimizer(
-        factory, extra_args, cost, harness.schedule, harness.reuses_gradient, eval_params
-    )
+    return described(extra_args, cost, harness.schedule, harness.reuses_gradient, eval_params)
 
 
 def check_optimizer(component: Component) -> None:
@@ -59,14 +58,14 @@ def forget_declarations() -> None:
 
 
 @functools.lru_cache(maxsize=256)
-def _declaration(component: Component) -> Declaration | None:
+def _declaration(component: Component) -> Declared | None:
     try:
         tx = _Factory(component)({}, 0, 0)  # a seed, as making a key would take a device
     except (ValueError, TypeError) as error:
         raise InputError(f"optimizer={component.name}: {error}") from error
     if not isinstance(tx, optax.GradientTransformation) and component.target is not GaussNewton:
         raise InputError(f"{component.target_path} must return an Optax GradientTransformation.")
-    return tx.declaration if isinstance(tx, Declared) else None
+    return tx if isinstance(tx, Declared) else None
 
 
 def numbers_of(component: Component) -> dict[str, float]:

@@ -1,4 +1,4 @@
-"""What a user's own problem and optimizer compute: JAX's traces, and evaluations on the host."""
+"""What a user's problem, optimizer and rule compute: JAX's traces, and evaluations on the host."""
 
 import dataclasses
 import functools
@@ -14,44 +14,48 @@ import optax
 
 from hessavg.config.spec import RunSpec
 from hessavg.config.targets import source_of
+from hessavg.optim.coordinates import size_of
 from hessavg.problems import inspection
 from hessavg.problems.base import Batch, NoisyProblem, Problem, PyTree
+from hessavg.sampling.rules import SamplingRule
+from hessavg.sampling.variance import LARGEST_SIZE
 from hessavg.store.code import Code
 from hessavg.store.identity import fingerprint
 from hessavg.store.provenance import code_provenance
 from hessavg.tracing import Trace, joined, trace_of
 from hessavg.training.devices import Layout
 from hessavg.training.evaluation import Evaluator, Metrics, Split
-from hessavg.training.loop import Task
 from hessavg.training.optimizer import Optimizer
 from hessavg.training.program import TrainState
+from hessavg.training.task import Task
 
 _ROUNDING = {"float32": 1e-5, "float64": 1e-11}
 _DECLARED = ("headline", "objective_rows", "is_convex", "is_deterministic")
 _MOST_DENSE = 2000  # parameters, for which `hessian_metrics` is tried
-_WARMUP_STEPS = 7  # any number that is no default
+_MOST_ASKED = 10_000  # places in a run at which a rule's schedule is asked
 
 Evaluation = dict[str, float | None]
 
 
 def describe(spec: RunSpec, task: Task, anew: bool = False) -> tuple[Code, Trace | None]:
-    """The code, and the trace of the optimizer if that is the user's.
+    """The code, and the trace of what is the user's in a step besides the loss.
 
     Each part is traced once for all runs of a command, unless it is asked for `anew`.
     """
     of_problem = _problem.__wrapped__ if anew else _problem
     of_optimizer = _optimizer.__wrapped__ if anew else _optimizer
     evaluation: dict[str, float | None] = {}
-    traces, optimizer = [], None
+    traces, of_step = [], []
     if spec.problem.own_targets():
         rows = min(task.sampling.batch_size, task.problem.count_rows())
         trace, evaluation = of_problem(task.problem, task.validation, rows)
         traces.append(trace)
     if spec.optimizer.own_targets():
         unmarked = dataclasses.replace(task.optimizer, code=None)
-        optimizer = of_optimizer(unmarked, task.problem, tuple(sorted(task.numbers)))
-        traces.append(optimizer)
-    whole = joined(traces)
+        of_step.append(of_optimizer(unmarked, task.problem, tuple(sorted(task.numbers))))
+    if spec.rule.own_targets():
+        of_step.append(_rule(task))
+    whole = joined([*traces, *of_step])
     versions = code_provenance()["versions"] | {"jax": jax.__version__}
     code = Code(
         trace=None if whole.callbacks else whole.digest,
@@ -60,7 +64,7 @@ def describe(spec: RunSpec, task: Task, anew: bool = False) -> tuple[Code, Trace
         versions={name: versions[name] for name in ("hessavg", "jax", "optax", "flax")},
         sources=_sources(spec),
     )
-    return code, optimizer
+    return code, joined(of_step) if of_step else None
 
 
 def forget() -> None:
@@ -69,8 +73,7 @@ def forget() -> None:
 
 
 def _sources(spec: RunSpec) -> str | None:
-    components = (spec.problem, spec.optimizer)
-    files = [source_of(path, own.group) for own in components for path in own.own_targets()]
+    files = [source_of(path, own.group) for own in spec.components for path in own.own_targets()]
     if None in files:
         return None
     return fingerprint(np.frombuffer(file or b"", np.uint8) for file in files)
@@ -88,7 +91,7 @@ def _problem(problem: Problem, validation: Problem | None, rows: int) -> tuple[T
 
         traces.append(trace_of(of_rows, params, state, getattr(own, split), np.zeros(2, np.int32)))
 
-    evaluator = Evaluator(problem, _one_device(), validation)
+    evaluator = Evaluator(problem, Layout.first_device(), validation)
     tracing = dataclasses.replace(evaluator, on_use=trace_metrics)
     # A start such as zero can hide what a metric reads, so it is also evaluated beside that.
     beside = inspection.perturbed(params, 0)
@@ -97,7 +100,7 @@ def _problem(problem: Problem, validation: Problem | None, rows: int) -> tuple[T
             "start": _tried(tracing, TrainState(params, state, None), None),
             "beside": _tried(evaluator, TrainState(beside, state, None), None),
         }
-    size = optax.tree.size(params)
+    size = size_of(params)
     if type(problem).hessian_metrics is not Problem.hessian_metrics and size <= _MOST_DENSE:
         parts["hessian"] = _tried(problem.hessian_metrics, jnp.eye(size))
     evaluation = {
@@ -111,11 +114,6 @@ def _problem(problem: Problem, validation: Problem | None, rows: int) -> tuple[T
 @functools.lru_cache(maxsize=2)
 def _start(problem: Problem) -> tuple[PyTree, PyTree]:
     return jax.jit(problem.init)(jax.random.key(0))
-
-
-def _one_device() -> Layout:
-    """So that the evaluation is the same for any number of them."""
-    return Layout(jax.sharding.Mesh(jax.local_devices()[:1], ("batch",)))
 
 
 def _training_traces(problem: Problem, params: PyTree, state: PyTree, rows: int) -> Iterator[Trace]:
@@ -173,16 +171,30 @@ def _optimizer(optimizer: Optimizer, problem: Problem, numbers: tuple[str, ...])
     def loss(params: PyTree) -> jax.Array:
         return optax.tree.norm(params, squared=True)
 
-    def step(params: PyTree, grads: PyTree, numbers: dict[str, Any], key: jax.Array) -> Any:
-        tx = optimizer.transformation(numbers, key, _WARMUP_STEPS)
-        offered = {"value": loss(params), "grad": grads}
-        extra_args = {name: offered.get(name, loss) for name in optimizer.extra_args}
-        first = jax.tree.map(jnp.asarray, tx.init(params))
-        # Behind the barrier, the first state is no constant on which Python could branch.
-        updates, state = tx.update(grads, jax.lax.optimization_barrier(first), params, **extra_args)
+    def step(params: PyTree, *arguments: Any) -> Any:
+        updates, state = optimizer.trial_step([loss, loss], params, *arguments)
         return updates, state, optimizer.eval_params and optimizer.eval_params(state, params)
 
-    key = jax.eval_shape(jax.random.key, 0)
-    params, _ = jax.eval_shape(problem.init, key)
-    raw_key = jax.eval_shape(jax.random.key_data, key)
+    params, raw_key = inspection.shapes_of(problem)
     return trace_of(step, params, params, dict.fromkeys(numbers, np.float64(0)), raw_key)
+
+
+def _rule(task: Task) -> Trace:
+    """Its fields, the sizes that its schedule gives over this run, and the trace of its test."""
+    rule, rows = task.sampling, task.problem.count_rows()
+    length = task.loop.budget or task.loop.epochs
+    places = _MOST_ASKED if task.loop.budget else min(task.loop.epochs, _MOST_ASKED)
+    sizes = [rule.batch_size]
+    for place in range(places):
+        done = length * place / places if task.loop.budget else length * place // places
+        sizes.append(rule.scheduled_size(done, length, sizes[-1], LARGEST_SIZE))
+    text = repr((dataclasses.astuple(rule), rule.turns(), rule.evidence, sizes))
+    traces = [Trace(hashlib.sha256(text.encode()).hexdigest())]
+    if isinstance(rule, SamplingRule) and rule.evidence == "gradients":
+        params, _ = inspection.shapes_of(task.problem)
+        stacked = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct((max(rule.first_size(rows), 2), *x.shape), x.dtype),
+            params,
+        )
+        traces.append(trace_of(rule.required_size, stacked, params, np.int32(0)))
+    return joined(traces)

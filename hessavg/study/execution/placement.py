@@ -2,11 +2,13 @@
 
 import os
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 from hessavg import machine
 from hessavg.config.launcher import Launcher
 from hessavg.config.spec import RunSpec
+from hessavg.locks import claim_slot
 
 _BYTES_PER_WORKER = 3e9  # what the paper's ResNet needs on a CPU
 _BYTES_PER_SMALL_WORKER = 1e9
@@ -48,10 +50,31 @@ class Placement(NamedTuple):
         if self.on_cpu:
             environment |= {"JAX_PLATFORMS": "cpu", "CUDA_VISIBLE_DEVICES": ""}
         elif gpus := machine.gpus():
-            environment["CUDA_VISIBLE_DEVICES"] = ",".join(machine.share(gpus, slot, self.workers))
-            if self.workers > len(gpus):
-                environment["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
+            environment |= _gpu_environment(gpus, slot, self.workers)
         return environment, machine.share(machine.cores(), slot, self.workers)
+
+
+class GpuShares(NamedTuple):
+    """For the `sharers` that a launcher plugin runs side by side, which would all see every GPU."""
+
+    gpus: list[str]
+    sharers: int
+    folder: Path
+
+    @classmethod
+    def of(cls, sharers: int, folder: Path) -> "GpuShares":
+        return cls(machine.gpus() if sharers else [], sharers, folder.resolve())
+
+    def take(self) -> None:
+        """In a job's process, before JAX starts."""
+        if self.gpus:
+            slot = claim_slot(self.folder / ".gpus", self.sharers)
+            os.environ.update(_gpu_environment(self.gpus, slot, self.sharers))
+
+
+def _gpu_environment(gpus: list[str], slot: int, workers: int) -> dict[str, str]:
+    environment = {"CUDA_VISIBLE_DEVICES": ",".join(machine.share(gpus, slot, workers))}
+    return environment | ({"XLA_PYTHON_CLIENT_PREALLOCATE": "false"} if workers > len(gpus) else {})
 
 
 def suits_cpu(spec: RunSpec) -> bool:

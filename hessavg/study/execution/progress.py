@@ -10,7 +10,7 @@ from hessavg import console
 _LOG_SECONDS = 60.0  # between lines, where there is no terminal
 
 
-class Progress:
+class JobCounter:
     """The time left follows from the work done here, and from the time since the first step.
 
     A reused run has no part in that, nor has what a resumed run did before, nor the making of data.
@@ -51,6 +51,6 @@ class Progress:
 
 
 @contextlib.contextmanager
-def showing_progress(title: str, count: int) -> Iterator[Progress]:
+def showing_progress(title: str, count: int) -> Iterator[JobCounter]:
     with console.progress_bar() as bar:
-        yield Progress(title, count, bar)
+        yield JobCounter(title, count, bar)

@@ -9,7 +9,7 @@ from hessavg.store.sweeps import Outcome
 
 
 @dataclasses.dataclass(frozen=True)
-class Result:
+class JobResult:
     spec: RunSpec
     outcome: Outcome
 

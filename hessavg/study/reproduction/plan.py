@@ -4,13 +4,10 @@ import statistics
 from typing import NamedTuple
 
 from hessavg import console
-from hessavg.config.spec import RunSpec
 from hessavg.report.paper.grid import Grid
 from hessavg.report.table import Table
-from hessavg.sampling.cost import planned_eec
-from hessavg.store.records import record_key
-from hessavg.study.execution.optimizers import build_optimizer
 from hessavg.study.reproduction.runs import Reproduction
+from hessavg.study.reproduction.shards import expected_eec
 
 
 class _Planned(NamedTuple):
@@ -49,24 +46,22 @@ def plan_table(reproduction: Reproduction) -> Table:
         "steps, one after another, at the recorded speeds or those of two CPU cores"
     )
     header = ["table", "method", "done", "missing", "E.E.C. done", "E.E.C. missing", "time missing"]
-    return Table(title, "", header, rows)
+    has_networks = any(grid.part.scale == "paper" for grid in reproduction.grids())
+    remark = "These runs need GPUs. Add --gpu a100 for GPU-hours and memory." * has_networks
+    return Table(title, "", header, rows, remark)
 
 
 def _runs(reproduction: Reproduction, grid: Grid) -> dict[str, _Planned]:
-    specs, runs = reproduction.specs(grid), {}
-    for cell in grid.cells:
-        for key in map(record_key, cell.wanted()):
-            record = reproduction.records.get(key)
-            runs[key] = _Planned(
-                cell.row.method,
-                reproduction.is_done(grid.part, key),
-                record.summary["eec"] if record else _eec(specs[key], cell.column.parameters),
-                record.summary["seconds"] if record else None,
-            )
+    cells = grid.cells_by_key()
+    runs = {}
+    for run in reproduction.wanted(grid):
+        cell, record = cells[run.key], reproduction.records.get(run.key)
+        runs[run.key] = _Planned(
+            cell.row.method,
+            reproduction.is_done(run),
+            record.summary["eec"]
+            if record
+            else expected_eec(reproduction.spec(run.settings), cell),
+            record.summary["seconds"] if record else None,
+        )
     return runs
-
-
-def _eec(spec: RunSpec, parameters: int) -> float:
-    rows = spec.problem.arguments().get("n_train", 1)  # the quadratic has one row
-    cost = build_optimizer(spec).cost
-    return planned_eec(spec.sampling, cost, rows, spec.loop.epochs, parameters)

@@ -12,11 +12,12 @@ from hessavg.report.leaderboard.publish import publish
 from hessavg.report.table import Table
 from hessavg.sampling.cost import first_step_eec
 from hessavg.store.comparisons import ProblemRecord, read_comparison, write_comparison
-from hessavg.study.comparison.inspection import traits_of
+from hessavg.study.comparison.inspection import is_cost_known, traits_of
 from hessavg.study.comparison.plan import plan_table
 from hessavg.study.comparison.recording import record_of
 from hessavg.study.comparison.result import ComparisonResult
 from hessavg.study.comparison.stages import run_stages
+from hessavg.study.execution.charges import uncounted_note
 from hessavg.study.execution.executor import Executor
 from hessavg.study.execution.optimizers import build_optimizer, check_optimizer
 from hessavg.training.tracking import log_sweep
@@ -44,7 +45,9 @@ def run_comparison(
                 gaps.append(f"{problem.name} was left out: {fault}{kept}")
                 console.warn(gaps[-1])
             else:
-                ready.append((problem, traits, *_affordable(problem, traits)))
+                affordable, too_dear = _affordable(problem, traits)
+                methods, uncounted = _with_known_cost(affordable, executor)
+                ready.append((problem, traits, methods, [*too_dear, *uncounted]))
         for problem, traits, methods, left_out in ready:
             runs = run_stages(problem, methods, traits.is_convex, executor)
             record = record_of(problem, runs, traits.is_convex, portable=spec.is_suite)
@@ -116,6 +119,24 @@ def _affordable(problem: ProblemSpec, traits: Traits) -> tuple[list[Method], lis
         raise InputError(f"The budget is too small for every method. {notes[0]}")
     for note in notes:
         console.say(note)
+    return kept, notes
+
+
+def _with_known_cost(
+    methods: Sequence[Method], executor: Executor
+) -> tuple[list[Method], list[str]]:
+    """Those that a budget can bind, and a note on each of the others."""
+    kept, notes = [], []
+    for method in methods:
+        run = method.spec(method.defaults(), 0)
+        if not run.optimizer.own_targets() or executor.call(is_cost_known, run):
+            kept.append(method)
+        else:
+            notes.append(f"{method.label} is left out. {uncounted_note(method.label)}")
+    if not kept:
+        raise InputError(notes[0])
+    for note in notes:
+        console.warn(note)
     return kept, notes
 
 

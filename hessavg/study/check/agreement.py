@@ -8,21 +8,23 @@ from pathlib import Path
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from hessavg import console
 from hessavg.config.spec import RunSpec
 from hessavg.errors import InputError, report
+from hessavg.optim.coordinates import as_vector
 from hessavg.report.table import Table
-from hessavg.study.check.cases import CASES, case_spec
+from hessavg.study.check.cases import case_spec, cases_called
 from hessavg.study.execution import components, workers
 from hessavg.study.execution.optimizers import build_optimizer
 from hessavg.study.execution.placement import Placement
 from hessavg.training import checkpoints
-from hessavg.training.gauss_newton import trainer_for
 from hessavg.training.loop import Trainer
 
 _STEPS = 6
+_TF32_ERROR = 1e-5  # between the rounding of 23 bits and that of 10
 _TOLERANCES = {"float64": 1e-6, "float32": 1e-2}  # of the distance that the parameters moved
 _HEADER = ["case", "result", "error, one device", "error, all", "error, resumed"]
 _HEADER += ["ms a step, CPU", "speed-up, one device", "speed-up, all", "MB a device"]
@@ -35,9 +37,7 @@ class Measured(NamedTuple):
 
 def run_check(only: Sequence[str] = ()) -> tuple[Table, bool]:
     """The table, and whether all agreed. `only` has parts of the cases' names."""
-    names = [n for n in CASES if not only or any(part.lower() in n.lower() for part in only)]
-    if not names:
-        raise InputError(f"No case is called so. Choose from: {'; '.join(CASES)}.")
+    names = cases_called(only)
     rows = []
     with tempfile.TemporaryDirectory(prefix="hessavg-check-") as folder:
         console.say("Taking the steps on the CPU.")
@@ -75,13 +75,13 @@ def _measure_all(specs: Sequence[RunSpec]) -> list[Measured]:
 def _measure(spec: RunSpec, checkpoint: Path | None = None) -> Measured:
     """With a `checkpoint`, a new trainer takes over from there half way."""
     with jax.enable_x64(spec.precision == "float64"):
-        trainer = trainer_for(components.build_task(spec))
+        trainer = Trainer(components.build_task(spec))
         start = _flat(trainer)
         _advance_to(trainer, _STEPS // 2)
         early = trainer.position.seconds
         if checkpoint:
             checkpoints.save(checkpoint, trainer)
-            trainer = trainer_for(components.build_task(spec))
+            trainer = Trainer(components.build_task(spec))
             checkpoints.restore(checkpoint, trainer)
             if trainer.position.step != _STEPS // 2:
                 raise InputError("The checkpoint could not be read back.")
@@ -95,16 +95,30 @@ def _advance_to(trainer: Trainer, step: int) -> None:
 
 
 def _flat(trainer: Trainer) -> np.ndarray:
-    leaves = jax.tree.leaves(jax.device_get(trainer.state.params))
-    return np.concatenate([leaf.ravel() for leaf in leaves], dtype=float)
+    return as_vector(trainer.state.params).astype(float)
 
 
 def _memory(spec: RunSpec) -> str:
     if build_optimizer(spec).gauss_newton:  # its step is no single program
         return "–"
     with jax.enable_x64(spec.precision == "float64"):
-        used = trainer_for(components.build_task(spec)).traced().lower().compile().memory_analysis()
+        used = (
+            Trainer(components.build_task(spec))
+            .traced()["step"]
+            .lower()
+            .compile()
+            .memory_analysis()
+        )
     return f"{(used.argument_size_in_bytes + used.temp_size_in_bytes) / 1e6:.3g}" if used else "–"
+
+
+def _matrix_precision() -> str:
+    """The cases ask for full precision, so this shows what an ordinary run gets."""
+    matrix = np.random.RandomState(0).standard_normal((512, 512)).astype(np.float32)
+    exact, found = matrix.astype(float) @ matrix, np.asarray(jnp.matmul(matrix, matrix))
+    error = np.linalg.norm(found - exact) / np.linalg.norm(exact)
+    kind = "TF32; matmul_precision=highest avoids it" if error > _TF32_ERROR else "no TF32"
+    return f"By default, a product of float32 matrices is off by {error:.0e} ({kind})."
 
 
 def _caption() -> str:
@@ -115,7 +129,7 @@ def _caption() -> str:
         f"{jax.local_device_count()} × {jax.devices()[0].device_kind}; {platform.system()} "
         f"{platform.machine()}, Python {platform.python_version()}, {versions}. An error is the "
         f"distance from the CPU's parameters after {_STEPS} steps, as a share of how far they "
-        "moved. The cases are small, so a speed-up below 1 is no fault."
+        f"moved. The cases are small, so a speed-up below 1 is no fault. {_matrix_precision()}"
         + " JAX found no GPU, so only the CPU was checked."
         * has_only_cpu
     )

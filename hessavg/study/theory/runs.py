@@ -1,0 +1,57 @@
+"""From the settings in an experiment's file to the record of a run that tests a theorem."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hessavg.data import libsvm
+from hessavg.data.downloads import Folders
+from hessavg.problems.logreg import objective_of
+from hessavg.store.identity import fingerprint
+from hessavg.store.provenance import code_provenance
+from hessavg.store.runs import Run
+from hessavg.study.theory import bounds, local
+from hessavg.study.theory.steps import Columns, Logistic
+
+_THEOREMS: dict[str, tuple[Callable[..., Columns], Any]] = {
+    "local": (local.run, local.Settings),
+    "linear": (bounds.linear, bounds.Settings),
+    "sublinear": (bounds.sublinear, bounds.Settings),
+    "complexity": (bounds.complexity, bounds.Settings),
+}
+
+
+def theory_run(settings: Mapping[str, Any], folders: Folders) -> Run:
+    """On the first `rows` of a `dataset`, with the penalty `l2`, by default one over the rows."""
+    own = dict(settings)
+    theorem, seed = own.pop("theorem"), own.pop("seed")
+    run, kind = _THEOREMS[theorem]
+    with jax.enable_x64():
+        data = own.pop("dataset"), own.pop("rows"), own.pop("l2", None)
+        problem, minimizer, data_fingerprint = _problem(*data, theorem == "sublinear", folders)
+        found = run(problem, minimizer, kind(**own), seed)
+    columns = {name: np.asarray(values, float).tolist() for name, values in found.items()}
+    columns["eec"] = [0.0] * len(columns["step"])  # a made-up gradient has no cost
+    final = {name: values[-1] for name, values in columns.items()}
+    provenance = code_provenance() | {
+        "device_kind": jax.devices()[0].device_kind,
+        "data_fingerprint": data_fingerprint,
+        "settings_key": "",
+    }
+    summary = {"status": "finished", "eec": 0, "steps": own["steps"], "seconds": 0}
+    return Run({}, summary | {"final": final, "best": final, "provenance": provenance}, columns)
+
+
+@functools.lru_cache(maxsize=4)
+def _problem(
+    dataset: str, rows: int, l2: float | None, bounded: bool, folders: Folders
+) -> tuple[Logistic, np.ndarray | None, str]:
+    train = libsvm.load(dataset, None, folders, with_test=False)[0].take(np.arange(rows))
+    features = train.features.toarray() if hasattr(train.features, "toarray") else train.features
+    signed = np.asarray(train.labels[:, None] * features, float)
+    minimizer = None if bounded else objective_of(train, l2).minimizer[:, 0]
+    return Logistic(jnp.asarray(signed), l2 or 1 / rows, bounded), minimizer, fingerprint([signed])

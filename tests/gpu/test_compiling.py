@@ -1,0 +1,73 @@
+"""Programs compiled by XLA's GPU compiler, for GPUs that are not there. `make gpu-test` runs it."""
+
+import re
+
+import pytest
+
+from hessavg.config.compose import spec_of
+from hessavg.study.check import compiling
+from hessavg.study.check.cases import CASES
+from hessavg.study.check.gpus import GPUS, Gpu
+from hessavg.study.reproduction.gpu_plan import gpu_plan
+from hessavg.study.reproduction.runs import Reproduction
+from tests.support import ROOT
+
+pytestmark = [
+    pytest.mark.gpu,
+    pytest.mark.filterwarnings("ignore:Error reading persistent"),  # no GPU is there to load it on
+]
+
+A100 = GPUS["a100"]
+
+
+def plan(only, gpu, folder):
+    return gpu_plan(Reproduction("paper", only, [f"results_dir={folder}"]), gpu)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_each_kind_of_step_compiles_for_one_and_four(case):
+    table, passed = compiling.compile_cases(A100, [case])
+    assert passed
+    programs = " ".join(row[1] for row in table.rows)
+    assert "evaluation" in programs or case.startswith(("logreg", "quadratic"))  # on the host
+    assert all(float(row[2]) > 0 for row in table.rows)
+    assert any(row[4] != "none" for row in table.rows) or "quadratic" in case  # it has no rows
+
+
+@pytest.mark.parametrize("name", ["h100", "l40s", "t4"])
+def test_the_other_gpus_are_described_well_enough_to_compile_for(name):
+    assert compiling.compile_cases(GPUS[name], ["PDE h1"])[1]
+
+
+@pytest.mark.parametrize("only", ["cifar", "cifar_cost", "product_time"])
+def test_the_heaviest_run_of_each_table_fits_an_a100(only, tmp_path):
+    table = plan(only, A100, tmp_path)
+    ((_, missing, hours, memory, fits),) = table.rows
+    assert (fits, hours[0]) == ("yes", "≥")
+    assert int(missing) > 0
+    assert 0.1 < float(memory) < 0.75 * 40
+
+
+def test_the_cells_on_which_the_paper_ran_out_of_memory_fit_and_a_misfit_is_named(
+    tmp_path, monkeypatch
+):
+    ((*_, memory, fits),) = plan("pde", A100, tmp_path).rows
+    assert fits == "yes"
+    assert float(memory) * 2**30 < GPUS["t4"].usable_bytes
+    monkeypatch.setattr(Gpu, "usable_bytes", 0.99 * float(memory) * 2**30)
+    table = plan("pde", A100, tmp_path)
+    assert table.rows[0][-1] == "no, see below"
+    assert re.search(r"Does not fit: Dan a\.g\..*rank 40", table.remark)
+
+
+def test_the_documented_flags_compile_what_fails_without_autotuning(monkeypatch):
+    """Triton's matrix products take in a reshape of the 40 probes that no default tile covers."""
+    manual = (ROOT / "docs" / "scaling.md").read_text()
+    for flag, value in compiling.REPEATABLE.items():
+        assert f"--{flag}={str(value).lower()}" in manual
+    spec = spec_of("problem=pde", "problem.loss=h1", "optimizer=dan", "optimizer.rank=40")
+    assert compiling.compile_run(spec, A100)["step"].memory > 0
+    monkeypatch.delitem(compiling.REPEATABLE, "xla_gpu_enable_triton_gemm")
+    monkeypatch.delitem(compiling.REPEATABLE, "xla_gpu_deterministic_ops")
+    with pytest.raises(Exception, match="tile sizes"):
+        compiling.compile_run(spec, A100)
