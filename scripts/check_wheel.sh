@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Installs the package outside the checkout, and runs its commands there.
 #   check_wheel.sh          the wheel, the sdist and the git URL, with the pinned versions
-#   check_wheel.sh newest   the wheel, with the newest versions on the newest Python present
+#   check_wheel.sh newest   the wheel, with the newest versions on the newest Python that it admits
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
 work=$(mktemp -d)
@@ -12,7 +12,7 @@ install() { bash "$root/scripts/install.sh" "$work/venv" "$@"; }
 
 newest_python() {
     local minor candidate
-    for minor in $(seq 20 -1 11); do
+    for minor in $(seq 13 -1 11); do
         for candidate in "python3.$minor" "${PYENV_ROOT:-$HOME/.pyenv}/versions/3.$minor".*/bin/python; do
             if "$candidate" -c '' 2>/dev/null; then
                 echo "$candidate"
@@ -35,6 +35,15 @@ has_its_files() {
     hessavg-compare --plan --only mushrooms
 }
 
+# Without mushrooms, the new row stays empty and the rest is written. Port 0 takes no connection.
+follow_up() {
+    cp -r "$root/examples/follow_up" .
+    HESSAVG_MIRROR=http://127.0.0.1:0 hessavg-tables --only follow_up/study.yaml >/dev/null
+    grep -q '^| FAN.*±' results/experiments/study/tables/logistic_stated.md
+    grep -q '^| Dan, inner-product.*±' results/experiments/study/tables/ablation.md
+    test -s results/experiments/study/figures/curvature.pdf
+}
+
 [ "${1:-}" != newest ] || PYTHON=$(newest_python)
 export PYTHON
 install build
@@ -50,6 +59,7 @@ if [ "${1:-}" = newest ]; then
     export PYTHONWARNINGS=${PYTHONWARNINGS%,}
     demo results
     has_its_files
+    follow_up
     # The README's commands, but for the comparison, which the tests run.
     grep -E '^hessavg-(train|dashboard) ' "$root/README.md" | WANDB_ERROR_REPORTING=false bash -e >/dev/null
     sed -n '/^```python/,/^```/{/^```/d;p}' "$root/README.md" >readme.py

@@ -28,5 +28,7 @@ def on_files(files: Files, config: Any) -> Files:
     return site
 
 
-def on_page_markdown(markdown: str, **_: Any) -> str:
+def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
+    if page.file.name == "leaderboard":  # it needs the room of both side bars
+        page.meta["hide"] = ["navigation", "toc"]
     return markdown.replace("tutorial.ipynb)", "tutorial.md)")

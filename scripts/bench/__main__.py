@@ -46,7 +46,7 @@ def main() -> None:
     common = [f"cache_dir={Path('results/cache').resolve()}"]
     if options.data_dir:
         common.append(f"data_dir={Path(options.data_dir).resolve()}")
-    print(f"{'measurement':<54}{'median (range)':<42}target", flush=True)
+    print(f"{'measurement':<54}median (range)", flush=True)
     for name in options.only:
         # A process for each suite, so that none inherits another's memory.
         child = multiprocessing.get_context("fork").Process(
@@ -62,7 +62,7 @@ def _run(name: str, common: Sequence[str], rounds: int) -> None:
     try:
         lines = []
         for line in SUITES[name](common, rounds):
-            print(f"{line.measurement:<53} {line.figure:<41} {line.target}", flush=True)
+            print(f"{line.measurement:<53} {line.figure}", flush=True)
             lines.append(line._asdict())
         write_text(Path(f"results/benchmarks/{name}.csv"), csv_text(lines))
     except InputError as error:

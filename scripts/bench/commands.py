@@ -28,7 +28,7 @@ def sweep(common: Sequence[str], rounds: int) -> Iterator[Line]:
         with tempfile.TemporaryDirectory() as results:
             first.append(measure(demo, results).wall)
             repeated.append(measure(demo, results).wall)
-    yield sample_line("the demo's sweep, with empty caches: s", first, "< 30")
+    yield sample_line("the demo's sweep, with empty caches: s", first)
     yield sample_line("the demo's sweep, repeated: s", repeated)
 
 
@@ -43,7 +43,7 @@ def memory(common: Sequence[str], rounds: int) -> Iterator[Line]:
             for rank in (1, 40)
         )
         figure = f"{high / low:.2f} ({high:.2f} / {low:.2f} GB)"
-        yield Line(f"{name}: peak memory, rank 40 / rank 1", figure, "≤ 1.5")
+        yield Line(f"{name}: peak memory, rank 40 / rank 1", figure)
 
 
 def scaling(common: Sequence[str], rounds: int) -> Iterator[Line]:
@@ -59,13 +59,11 @@ def scaling(common: Sequence[str], rounds: int) -> Iterator[Line]:
             times = (
                 f"steps {more.stepping / base.stepping:.1f}, command {more.wall / base.wall:.1f}"
             )
-            yield Line(f"logreg, 10 × the {name}: time ratio", times, "≤ 11")
+            yield Line(f"logreg, 10 × the {name}: time ratio", times)
             growth = f"{base.gigabytes:.2f} to {more.gigabytes:.2f} GB"
-            yield Line(f"logreg, 10 × the {name}: peak memory", growth, "grows by the data")
+            yield Line(f"logreg, 10 × the {name}: peak memory", growth)
         wide = measure([f"problem.dataset={_libsvm(Path(folder), 20_000, 50_000, 50)}", "epochs=3"])
-        yield Line(
-            "logreg, 20,000 × 50,000 sparse: peak memory", f"{wide.gigabytes:.2f} GB", "< 2 GB"
-        )
+        yield Line("logreg, 20,000 × 50,000 sparse: peak memory", f"{wide.gigabytes:.2f} GB")
 
 
 def table(common: Sequence[str], rounds: int) -> Iterator[Line]:
@@ -80,8 +78,8 @@ def table(common: Sequence[str], rounds: int) -> Iterator[Line]:
             usage = measure([*keys, "epochs=1"])
             seconds.append(usage.wall)
             figure = f"{usage.wall:.1f} s, {usage.gigabytes:.2f} GB"
-            yield Line(f"a table of {rows:,} × 50: read, solve and train", figure, "< 3 GB")
-    yield Line("a table, 10 × the rows: time ratio", f"{seconds[1] / seconds[0]:.1f}", "≤ 11")
+            yield Line(f"a table of {rows:,} × 50: read, solve and train", figure)
+    yield Line("a table, 10 × the rows: time ratio", f"{seconds[1] / seconds[0]:.1f}")
 
 
 def _csv(folder: Path, rows: int) -> Path:

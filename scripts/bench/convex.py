@@ -51,7 +51,7 @@ def logistic(common: Sequence[str], rounds: int) -> Iterator[Line]:
             yield Line(f"{name}: E.E.C. to 1e-8", listed)
             yield Line(f"{name}: ms to 1e-8", _milliseconds(keys, rounds))
             ratios += [costs["Lan"] / min(costs["L-BFGS"], _MOST_EEC)] * ("raw" in name)
-    yield Line("raw data: E.E.C. of Lan / L-BFGS", spread(ratios), "≤ 0.5")
+    yield Line("raw data: E.E.C. of Lan / L-BFGS", spread(ratios))
 
 
 def tuner(common: Sequence[str], rounds: int) -> Iterator[Line]:
@@ -71,8 +71,8 @@ def tuner(common: Sequence[str], rounds: int) -> Iterator[Line]:
                 }
             yield Line(f"{name}: winner / sweep", ", ".join(f"{m} {r:.2g}" for m, r in own.items()))
             ratios += own.values()
-    yield Line("winners within 2 times", f"{sum(r <= 2 for r in ratios)} of {len(ratios)}", "≥ 90%")
-    yield Line("winner / sweep", spread(ratios), "≤ 4")
+    yield Line("winners within 2 times", f"{sum(r <= 2 for r in ratios)} of {len(ratios)}")
+    yield Line("winner / sweep", spread(ratios))
 
 
 def _problems(folder: Path, most_rows: int | None = None) -> dict[str, list[str]]:

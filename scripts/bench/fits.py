@@ -37,10 +37,9 @@ def calls(common: Sequence[str], rounds: int) -> Iterator[Line]:
                 yield sample_line(f"{name}: later call, ms", later[name])
                 yield Line(f"{name}: fits to four digits", f"{solved[name]} of {2 * len(fits)}")
             ours, scipys, _ = first
-            ratios = np.divide(first[ours], first[scipys])
-            yield sample_line(
-                f"first call: {ours} / {scipys}", ratios, "≤ 5" * (ours == "minimize")
-            )
+            for call, times_of in (("first", first), ("later", later)):
+                ratios = np.divide(times_of[ours], times_of[scipys])
+                yield sample_line(f"{call} call: {ours} / {scipys}", ratios)
 
         network = networks.built_in("burgers")
         arguments = network.losses, network.start(0), network.data(2048)
@@ -68,9 +67,7 @@ def million(common: Sequence[str], rounds: int) -> Iterator[Line]:
     for name, own in seconds.items():
         yield sample_line(f"{name}, a million rows: s", own)
     our_seconds, their_seconds = seconds.values()
-    yield ratio_line(
-        "a million rows: least_squares / SciPy's", our_seconds, their_seconds, "≤ 0.33"
-    )
+    yield ratio_line("a million rows: least_squares / SciPy's", our_seconds, their_seconds)
 
 
 def _bumps(seed: int) -> Fit:

@@ -10,20 +10,19 @@ class Line(NamedTuple):
 
     measurement: str
     figure: str
-    target: str = ""
     samples: str = ""
 
 
-def sample_line(measurement: str, samples: Any, target: str = "") -> Line:
+def sample_line(measurement: str, samples: Any) -> Line:
     """The median, with the range."""
     figure = f"{np.median(samples):.3g}"
     if len(samples) > 1:
         figure += f" ({min(samples):.3g} to {max(samples):.3g})"
-    return Line(measurement, figure, target, " ".join(f"{sample:.4g}" for sample in samples))
+    return Line(measurement, figure, " ".join(f"{sample:.4g}" for sample in samples))
 
 
-def ratio_line(measurement: str, above: Any, below: Any, target: str = "") -> Line:
+def ratio_line(measurement: str, above: Any, below: Any) -> Line:
     """The ratio of the medians, with its range sample by sample."""
     ratios = np.divide(above, below)
     figure = f"{np.median(above) / np.median(below):.3g} ({ratios.min():.3g} to {ratios.max():.3g})"
-    return sample_line(measurement, ratios, target)._replace(figure=figure)
+    return sample_line(measurement, ratios)._replace(figure=figure)

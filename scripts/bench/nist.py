@@ -93,9 +93,9 @@ def nist(common: Sequence[str], rounds: int) -> Iterator[Line]:
         pairs = [(hessavg.least_squares(f.residuals, b, f.rows), f) for f in fits for b in f.starts]
     solved = sum(fit.digits(result.params) >= 4 for result, fit in pairs)
     figure = f"{solved} of {len(pairs)}, median {np.median([r.eec for r, _ in pairs]):.0f} E.E.C."
-    yield Line("NIST, to four digits: least_squares", figure, "all")
+    yield Line("NIST, to four digits: least_squares", figure)
     gaps = [np.abs(np.array(r.standard_errors, float) / fit.errors - 1).max() for r, fit in pairs]
-    yield sample_line("NIST: relative gap of the standard errors", gaps, "≤ 0.01")
+    yield sample_line("NIST: relative gap of the standard errors", gaps)
     for method in ("auto", "ssbroyden", "lan", "fan", "lbfgs", "SciPy's BFGS"):
         missed, costs = [], []
         for fit in fits:
@@ -106,8 +106,10 @@ def nist(common: Sequence[str], rounds: int) -> Iterator[Line]:
                 missed += [f"{fit.name} {number}"] * (not fit.digits(params) >= 4)
         solved = len(costs) - len(missed)
         figure = f"{solved} of {len(costs)}, median {np.median(costs):.0f} E.E.C."
-        target = "all " * (method == "auto")
-        yield Line(f"NIST, to four digits: {method}", figure, f"{target}(not: {', '.join(missed)})")
+        yield Line(
+            f"NIST, to four digits: {method}",
+            figure + f" (not: {', '.join(missed)})" * bool(missed),
+        )
 
 
 def _solve(method: Any, fit: Fit, start: np.ndarray) -> tuple[Any, float]:

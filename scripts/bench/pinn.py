@@ -39,9 +39,9 @@ def growth(common: Sequence[str], rounds: int) -> Iterator[Line]:
         times = np.array([list(map(_sixteen_steps, trainers)) for _ in range(rounds + 1)])[1:]
     title = f"Lan, {small.parameters:,} to {large.parameters:,} parameters"
     steps = "{:.3g} to {:.3g} s".format(*np.median(times, axis=0) / 16)
-    yield Line(f"{title}: step", f"{spread(list(times[:, 1] / times[:, 0]))}, {steps}", "≤ 12")
+    yield Line(f"{title}: step", f"{spread(list(times[:, 1] / times[:, 0]))}, {steps}")
     low, high = (sum(x.nbytes for x in jax.tree.leaves(t.state.opt_state)) / 1e6 for t in trainers)
-    yield Line(f"{title}: state", f"{high / low:.2f}, {low:.0f} to {high:.0f} MB", "≤ 12")
+    yield Line(f"{title}: state", f"{high / low:.2f}, {low:.0f} to {high:.0f} MB")
 
 
 def _sixteen_steps(trainer: Trainer) -> float:

@@ -31,22 +31,22 @@ _VARIANTS: dict[str, tuple[GaussNewton, int | None]] = {
 
 def smooth(common: Sequence[str], rounds: int) -> Iterator[Line]:
     with jax.enable_x64():
-        yield from _race("poisson", networks.built_in("poisson"), 5, (512, 1024, 2048), "≥ 5")
-        yield from _race("burgers", networks.built_in("burgers"), 10, (1024, 2048, 4096), "≥ 5")
+        yield from _race("poisson", networks.built_in("poisson"), 5, (512, 1024, 2048))
+        yield from _race("burgers", networks.built_in("burgers"), 10, (1024, 2048, 4096))
         wide = networks.built_in("burgers", [64] * 3)
-        yield from _race("burgers, wide", wide, 30, (1024, 2048), "≥ 5")
+        yield from _race("burgers, wide", wide, 30, (1024, 2048))
 
 
 def shock(common: Sequence[str], rounds: int) -> Iterator[Line]:
     with jax.enable_x64():
         forms = networks.built_in("burgers", None, SHARP), networks.burgers_with_penalty()
         for name, network in zip(("shock, built in", "shock, penalty"), forms, strict=True):
-            yield from _race(name, network, 30, (4096, 8192, 16384), "≥ 30", then=120)
+            yield from _race(name, network, 30, (4096, 8192, 16384), then=120)
 
 
 def kovasznay(common: Sequence[str], rounds: int) -> Iterator[Line]:
     with jax.enable_x64():
-        yield from _race("kovasznay", networks.kovasznay(), 15, (512, 2048), "")
+        yield from _race("kovasznay", networks.kovasznay(), 15, (512, 2048))
 
 
 def parts(common: Sequence[str], rounds: int) -> Iterator[Line]:
@@ -67,11 +67,11 @@ def width(common: Sequence[str], rounds: int) -> Iterator[Line]:
         yield sample_line(f"{parameters:,} parameters, 256 rows: seconds a step", seconds)
         yield sample_line(f"{parameters:,} parameters, 256 rows: MB added", [megabytes])
     for name, small, large in zip(("seconds", "memory"), *figures, strict=True):
-        yield ratio_line(f"10 × the parameters: {name}", large, small, "≤ 12")
+        yield ratio_line(f"10 × the parameters: {name}", large, small)
 
 
 def _race(
-    name: str, network: Network, seconds: int, choices: Sequence[int], target: str, then: int = 0
+    name: str, network: Network, seconds: int, choices: Sequence[int], then: int = 0
 ) -> Iterator[Line]:
     """Each rival gets the number of points, of `choices`, with which its first seed ends best."""
     marks = [seconds, then] if then else [seconds]
@@ -86,7 +86,7 @@ def _race(
         errors = [first[best], *(error(best, seed) for seed in _SEEDS[1:])]
         yield sample_line(f"{name}: {method}, seed 0 on {choices} points", list(first.values()))
         yield sample_line(f"{name}, {seconds} s: {method} on {best:,} points", errors)
-        yield ratio_line(f"{name}, {seconds} s: {method} / gauss_newton", errors, ours, target)
+        yield ratio_line(f"{name}, {seconds} s: {method} / gauss_newton", errors, ours)
 
 
 def _gauss_newton(
@@ -101,7 +101,7 @@ def _gauss_newton(
 
     def run(budget: float | None, seconds: float | None, callback: Callable | None = None) -> Any:
         driver = Driver("", budget, seconds, None, seed, callback, False)
-        return fit(settings, driver, network.residuals, start, data, seed, size).params
+        return fit(settings, driver, network.residuals, start, data, size).params
 
     run(4, None)
     started, latest = time.monotonic(), dict.fromkeys(marks[:-1], start)
@@ -130,7 +130,7 @@ def _steps_at_width(hidden: int) -> tuple[int, list[float], float]:
 
         def seconds_a_step(budget: int) -> float:
             driver, started = Driver("", budget, None, None, 0, None, False), time.monotonic()
-            result = fit(GaussNewton(max_batch_size=256), driver, network.residuals, start, data, 0)
+            result = fit(GaussNewton(max_batch_size=256), driver, network.residuals, start, data)
             return (time.monotonic() - started) / result.steps
 
         seconds_a_step(6)

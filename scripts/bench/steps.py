@@ -10,8 +10,8 @@ import optax
 from hessavg.config.compose import spec_of
 from hessavg.store.runs import Row
 from hessavg.study.execution import components
-from hessavg.training.gauss_newton import trainer_for
-from hessavg.training.loop import Task
+from hessavg.training.loop import Trainer
+from hessavg.training.task import Task
 from scripts.bench.lines import Line, sample_line
 from scripts.bench.peers import Stepper, baseline_stepper, optax_stepper
 
@@ -38,12 +38,12 @@ def resnet(common: Sequence[str], rounds: int) -> Iterator[Line]:
         "Sophia": Case(optax_stepper(problem, optax.contrib.sophia(1e-4, update_interval=1)), 1),
         "baseline Dan": Case(baseline_stepper(problem, 1, 0.01), 1),
     }
-    times = yield from _race("paper ResNet", cases, 3 * rounds)  # its ratios lie near their targets
-    yield _ratio("paper ResNet", times, "Dan", "Adam", "≤ 3.2")
-    yield _ratio("paper ResNet", times, "Dan", "Sophia", "< 1")
-    yield _ratio("paper ResNet", times, "Dan every 10", "Adam", "≤ 1.25")
-    yield _ratio("paper ResNet", times, "Adam", "bare Adam", "≤ 1.05")
-    yield _ratio("paper ResNet", times, "baseline Dan", "Dan", "")
+    times = yield from _race("paper ResNet", cases, 3 * rounds)
+    yield _ratio("paper ResNet", times, "Dan", "Adam")
+    yield _ratio("paper ResNet", times, "Dan", "Sophia")
+    yield _ratio("paper ResNet", times, "Dan every 10", "Adam")
+    yield _ratio("paper ResNet", times, "Adam", "bare Adam")
+    yield _ratio("paper ResNet", times, "baseline Dan", "Dan")
     small = {
         o: Case(_ours(task("problem.model=small", f"optimizer={o}")), 10) for o in ("adam", "dan")
     }
@@ -51,10 +51,10 @@ def resnet(common: Sequence[str], rounds: int) -> Iterator[Line]:
 
 
 def pde(common: Sequence[str], rounds: int) -> Iterator[Line]:
-    for loss, rank, steps, target in (
-        ("h1", 1, 2, "≥ 9"),
-        ("h1", 20, 1, "≥ 6"),
-        ("l2", 20, 5, "≥ 5"),
+    for loss, rank, steps in (
+        ("h1", 1, 2),
+        ("h1", 20, 1),
+        ("l2", 20, 5),
     ):
         data = ["problem=pde", "problem.n_train=256", "problem.n_test=32", "problem.workers=1"]
         optimizer = ["optimizer.learning_rate=1e-3", f"optimizer.rank={rank}"]
@@ -64,11 +64,11 @@ def pde(common: Sequence[str], rounds: int) -> Iterator[Line]:
             "baseline": Case(baseline_stepper(task.problem, rank, 1e-3), steps),
         }
         times = yield from _race(f"PDE {loss} rank {rank}", cases, rounds)
-        yield _ratio(f"PDE {loss} rank {rank}", times, "baseline", "Dan", target)
+        yield _ratio(f"PDE {loss} rank {rank}", times, "baseline", "Dan")
 
 
 def mushrooms(common: Sequence[str], rounds: int) -> Iterator[Line]:
-    for name, rank, target in (("dan", 1, "≤ 7 ms"), ("fan", None, "≤ 25 ms")):
+    for name, rank in (("dan", 1), ("fan", None)):
         task = _task([*common, "problem.dataset=mushrooms", f"optimizer={name}"])
         epoch = -(-task.problem.count_rows() // 32)
         stretch = 5 * epoch
@@ -79,15 +79,15 @@ def mushrooms(common: Sequence[str], rounds: int) -> Iterator[Line]:
             ),
         }
         times = yield from _race("mushrooms", cases, 3 * rounds)
-        yield Line(f"mushrooms: {name} epoch", _ms(epoch * statistics.median(times[name])), target)
-        yield _ratio("mushrooms", times, "baseline", name, "")
+        yield Line(f"mushrooms: {name} epoch", _ms(epoch * statistics.median(times[name])))
+        yield _ratio("mushrooms", times, "baseline", name)
 
 
 def history_of(
     overrides: Sequence[str], until: Callable[[Row], bool] = lambda _: False
 ) -> list[Row]:
     """The evaluations of a run that is stored nowhere."""
-    trainer = trainer_for(components.build_task(spec_of(*overrides)))
+    trainer = Trainer(components.build_task(spec_of(*overrides)))
     while not trainer.status and not ((row := trainer.advance(10_000)) and until(row)):
         pass
     return trainer.position.history
@@ -99,7 +99,7 @@ def _task(overrides: Sequence[str]) -> Task:
 
 
 def _ours(task: Task) -> Stepper:
-    trainer = trainer_for(task)
+    trainer = Trainer(task)
 
     def take(steps: int) -> None:
         end = trainer.position.step + steps
@@ -130,9 +130,9 @@ def _race(title: str, cases: Mapping[str, Case], rounds: int) -> Generator[Line,
     return times
 
 
-def _ratio(title: str, times: Times, above: str, below: str, target: str) -> Line:
+def _ratio(title: str, times: Times, above: str, below: str) -> Line:
     ratios = [a / b for a, b in zip(times[above], times[below], strict=True)]
-    return sample_line(f"{title}: {above} / {below}", ratios, target)
+    return sample_line(f"{title}: {above} / {below}", ratios)
 
 
 def spread(ratios: Sequence[float]) -> str:
