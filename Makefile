@@ -16,7 +16,7 @@ FOLDERS := "results_dir=$(RESULTS_DIR)" $(if $(DATA_DIR),"data_dir=$(DATA_DIR)")
 PYTEST := HESSAVG_TEST_DATA="$(DATA_DIR)" $(BIN)/pytest --numprocesses 2 --dist worksteal
 CHOICE := $(if $(SCALE),--scale $(SCALE)) $(if $(ONLY),--only $(ONLY))
 
-.PHONY: setup demo docs test lint tables plan compare bench slow-test wheel-test newest-test lock
+.PHONY: setup demo docs test lint tables plan compare bench slow-test library-test gpu-test slurm-test wheel-test newest-test lock
 
 setup: $(READY)
 
@@ -37,6 +37,20 @@ test: lint
 
 slow-test: $(READY)
 	$(PYTEST) -m slow $(ARGS)
+
+library-test: $(READY)
+	$(PYTEST) tests/optim tests/sampling tests/solve $(ARGS)
+
+# CUDA takes 5 GB, so it has an environment of its own.
+.venv-gpu/.ready: pyproject.toml constraints.txt
+	PYTHON="$(PYTHON)" bash scripts/install.sh .venv-gpu $(if $(CONSTRAINTS),--constraint $(CONSTRAINTS)) --editable '.[cuda]' pytest
+	touch $@
+
+gpu-test: .venv-gpu/.ready
+	.venv-gpu/bin/pytest -m gpu tests/gpu $(ARGS)
+
+slurm-test: $(READY)
+	bash scripts/private_slurm.sh $(BIN)/pytest -m slurm tests/slurm $(ARGS)
 
 docs: $(READY)
 	PATH="$(CURDIR)/$(BIN):$$PATH" mkdocs build --strict $(ARGS)

@@ -13,6 +13,7 @@ theme:
   name: material
   font: false
   features: [navigation.sections, content.code.copy]
+extra_css: [docs/site.css]
 
 markdown_extensions:
   - tables
@@ -41,6 +42,7 @@ nav:
       - docs/tables.md
       - docs/comparing.md
       - docs/extending.md
+      - docs/follow_up.md
       - docs/scaling.md
       - docs/reproduction.md
   - Results:
@@ -55,6 +57,7 @@ nav:
       - docs/methods.md
       - docs/problems.md
       - docs/configuration.md
+      - docs/experiments.md
       - docs/formats.md
   - Develop:
       - docs/architecture.md
