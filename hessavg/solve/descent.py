@@ -40,6 +40,9 @@ class Descent(abc.ABC):
         self._value_at_check = self._value_at_restart = self.value
 
     def run(self, after_check: Callable[["Descent"], None]) -> None:
+        if not self._can_start():
+            self.ending = Ending.NOT_FINITE
+            after_check(self)
         while self.ending is Ending.RUNNING:
             is_stuck = self._take_steps()
             if self.ending is Ending.RUNNING:
@@ -47,13 +50,21 @@ class Descent(abc.ABC):
             self._value_at_check = self.value
             after_check(self)
 
-    def is_finite(self) -> bool:
-        """Whether it can start."""
-        return bool(np.isfinite(self.value))
+    def needs_more_digits(self) -> bool:
+        """Whether a higher precision might change the outcome of the latest check."""
+        model, ending = self.model, self.ending
+        if model is not None and ending is Ending.RUNNING:
+            return bool(model.is_flat.any())
+        if model is None or not (ending.is_converged and model.is_unique):
+            return True
+        return stopping.is_blurred(self._point, model, self._eps)
 
     def best(self) -> tuple[np.ndarray, float]:
-        """At the end, when it may cost some work to find out."""
+        """At the end and beyond the limits, as it may cost some work to find out."""
         return self.w, self.value
+
+    def _can_start(self) -> bool:
+        return bool(np.isfinite(self.value))
 
     @abc.abstractmethod
     def _take_steps(self) -> bool:

@@ -29,6 +29,8 @@ class Widening:
     @functools.cached_property
     def damage(self) -> str | None:
         """What float32 would do to the data, or to an array that the function closes over."""
+        if jax.dtypes.canonicalize_dtype(float) == np.float64:
+            return None
         if reason := _damage_to(jax.tree.leaves(self._data)):
             return reason
         return self._in_float64[1] if any(map(_may_be_damaged, self._constants)) else None

@@ -74,6 +74,15 @@ class Progress:
         finally:
             self.budget, self._deadline = limits
 
+    @contextlib.contextmanager
+    def reporting(self, on_report: Callable[[], None]) -> Iterator[None]:
+        """It is let go at the end, or a cycle of references would keep the user's data alive."""
+        self.on_report = on_report
+        try:
+            yield
+        finally:
+            self.on_report = lambda: None
+
     def note(self, value: float) -> None:
         self.history.append((self.eec, value))
 

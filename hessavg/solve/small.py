@@ -53,8 +53,8 @@ class TrustRegion(Descent):
         self._pause, self._true_steps = _FIRST_PAUSE, 0
         self._radius, self._level, self._steepest = _FIRST_RADIUS[name], 0.0, np.zeros(len(self.w))
 
-    def is_finite(self) -> bool:
-        return super().is_finite() and bool(np.isfinite(self._evaluate(self.w)[1]).all())
+    def _can_start(self) -> bool:
+        return super()._can_start() and bool(np.isfinite(self._evaluate(self.w)[1]).all())
 
     def _take_steps(self) -> bool:
         if self._guide and self._pause == _FIRST_PAUSE:

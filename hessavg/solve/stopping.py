@@ -15,6 +15,7 @@ Evaluate = Callable[[np.ndarray], tuple[float, np.ndarray]]
 _NOISE_SAMPLES = 3
 _MARGIN = 4  # on the largest of so few samples
 _MOST_HALVINGS = 16
+_NOTICEABLE = 1e-4  # as a share of the loss, or of a parameter
 _SUSPECT = 0.01  # of the loss, as its rise when a parameter changes by its own size
 
 
@@ -63,8 +64,19 @@ def noise_of(point: Point, model: LocalModel, evaluate: Evaluate, eps: float) ->
         value, gradient = evaluate(beside)
         error = abs(value - point.value - (model.gradient + gradient) @ (beside - point.w) / 2)
         errors.append(error if np.isfinite(error) else 0.0)
-    last_bits = float(model.curvatures @ (eps * point.w) ** 2)  # no parameter can be set finer
-    return _MARGIN * (max(errors) + last_bits)
+    return _MARGIN * (max(errors) + _last_bits(point, model, eps))
+
+
+def is_blurred(point: Point, model: LocalModel, eps: float) -> bool:
+    """Rounding hides a noticeable share of the loss. An exact fit leaves none to compare with."""
+    hidden = _last_bits(point, model, eps)
+    is_exact = abs(point.value) <= 1e3 * eps**2 * abs(point.first_value)
+    return hidden > _NOTICEABLE * abs(point.value) and not is_exact
+
+
+def _last_bits(point: Point, model: LocalModel, eps: float) -> float:
+    """The loss's rise when each parameter is off by its rounding. None can be set finer."""
+    return float(model.curvatures @ (eps * point.w) ** 2)
 
 
 def has_wrong_gradient(point: Point, model: LocalModel, evaluate: Evaluate, eps: float) -> bool:

@@ -48,8 +48,8 @@ class LineSearchDescent(Descent):
         self._frame = Frame(cast(self.w), cast(units), cast(self._objective.parameters.start))
         self._carry = self._method.start(cast(self.value), cast(units * gradient), self._seed)
 
-    def is_finite(self) -> bool:
-        return super().is_finite() and bool(np.isfinite(self._gradient).all())
+    def _can_start(self) -> bool:
+        return super()._can_start() and bool(np.isfinite(self._gradient).all())
 
     def _take_steps(self) -> bool:
         idle = 0

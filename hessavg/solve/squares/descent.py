@@ -48,8 +48,7 @@ class SquaresDescent(Descent):
         if not self._is_estimate:
             return self.w, self.value
         known = [(self._progress.history[0][1], self._squares.parameters.start)]
-        with self._progress.beyond_limits():
-            known += [(self._squares.value(w), w) for w in (self.w, self._lowest[1])]
+        known += [(self._squares.value(w), w) for w in (self.w, self._lowest[1])]
         value, w = min(known, key=lambda pair: np.nan_to_num(pair[0], nan=np.inf))
         return w, value
 
