@@ -18,9 +18,13 @@ _LENGTHS = 4.0 ** -np.arange(12)
 
 
 class Loss(Protocol):
-    """In NumPy's float64. It is infinite where it cannot be had, and pays for its own work."""
+    """In NumPy's float64. It is infinite where it cannot be had, and pays for its own work.
+
+    `is_rough` says that its gradient has come from differences, which lose a third of the digits.
+    """
 
     parameters: Parameters
+    is_rough: bool
 
     def value_and_gradient(self, w: np.ndarray) -> tuple[float, np.ndarray]: ...
 
@@ -34,10 +38,12 @@ class Descent(abc.ABC):
         self.w, self.value = loss.parameters.start, progress.history[0][1]
         self.model: LocalModel | None = None
         self.ending = Ending.RUNNING
-        self._parameters, self._evaluate = loss.parameters, loss.value_and_gradient
+        self._loss, self._parameters = loss, loss.parameters
+        self._evaluate = loss.value_and_gradient
         self._tolerance, self._progress = tolerance, progress
         self._eps = float(loss.parameters.precision.eps)
         self._value_at_check = self._value_at_restart = self.value
+        self._largest = np.abs(self.w)
 
     def run(self, after_check: Callable[["Descent"], None]) -> None:
         if not self._can_start():
@@ -57,7 +63,7 @@ class Descent(abc.ABC):
             return bool(model.is_flat.any())
         if model is None or not (ending.is_converged and model.is_unique):
             return True
-        return stopping.is_blurred(self._point, model, self._eps)
+        return self._loss.is_rough or stopping.is_blurred(self._point, model, self._eps)
 
     def best(self) -> tuple[np.ndarray, float]:
         """At the end and beyond the limits, as it may cost some work to find out."""
@@ -170,9 +176,8 @@ class Descent(abc.ABC):
 
     @property
     def _point(self) -> stopping.Point:
-        return stopping.Point(
-            self.w, self.value, self._parameters.start, self._progress.history[0][1]
-        )
+        start, first_value = self._parameters.start, self._progress.history[0][1]
+        return stopping.Point(self.w, self.value, start, first_value, self._largest)
 
     def _rounded(self, w: np.ndarray) -> np.ndarray:
         return w.astype(self._parameters.dtype).astype(float)
@@ -182,4 +187,5 @@ class Descent(abc.ABC):
 
     def _note(self, value: float) -> None:
         """The history has the least value of all descents of the call."""
+        self._largest = np.maximum(self._largest, np.abs(self.w))
         self._progress.note(min(value, self._progress.history[-1][1]))

@@ -119,7 +119,8 @@ class _Attempt:
                 ending = self._descend_within_limits()
             with progress.beyond_limits():
                 w, value = self._best.best()
-                result = self._result(ending, w, value)
+            result = self._result(ending, w, value)
+            with progress.beyond_limits():
                 return fit.completed(result, w) if result.converged else result
 
     def _descend_within_limits(self) -> Ending:
@@ -181,7 +182,8 @@ class _Attempt:
             converged, fault = False, self._widening.fault
             sentences = [f"float32 cannot tell a minimum here, and float64 is no way out: {fault}."]
         if ending is Ending.NOT_FINITE:
-            where = fit.where_not_finite(w)
+            with progress.beyond_limits():
+                where = fit.where_not_finite(w)
             sentences.append(f"That is in {where}. Look for NaN in the data, or start elsewhere.")
         sentences += [*_on_integers(parameters), *fit.remarks(), *self._remarks]
         return Result(

@@ -44,11 +44,13 @@ class TrustRegion(Descent):
     because the loss hardly depends on it. Otherwise only the curvature counts, as in Moré's rule.
     """
 
+    _loss: SmallLoss
+
     def __init__(
         self, name: str, loss: SmallLoss, tolerance: float, progress: Progress, trusts_sizes: bool
     ) -> None:
         super().__init__(loss, tolerance, progress)
-        self.name, self._loss, self._trusts_sizes = name, loss, trusts_sizes
+        self.name, self._trusts_sizes = name, trusts_sizes
         self._guide = loss.sample if trusts_sizes else None
         self._pause, self._true_steps = _FIRST_PAUSE, 0
         self._radius, self._level, self._steepest = _FIRST_RADIUS[name], 0.0, np.zeros(len(self.w))

@@ -1,5 +1,6 @@
 """The tests by which a point counts as a minimum, each with its reason."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -15,17 +16,19 @@ Evaluate = Callable[[np.ndarray], tuple[float, np.ndarray]]
 _NOISE_SAMPLES = 3
 _MARGIN = 4  # on the largest of so few samples
 _MOST_HALVINGS = 16
+_EXACT = 1000  # times the squared rounding of the first loss
 _NOTICEABLE = 1e-4  # as a share of the loss, or of a parameter
 _SUSPECT = 0.01  # of the loss, as its rise when a parameter changes by its own size
 
 
 class Point(NamedTuple):
-    """Where a descent stands, and where it began."""
+    """Where a descent stands, and where it began. `largest` has each parameter's on the way."""
 
     w: np.ndarray
     value: float
     start: np.ndarray
     first_value: float
+    largest: np.ndarray | float = 0.0
 
     @property
     def sizes(self) -> np.ndarray:
@@ -47,9 +50,11 @@ def has_settled(point: Point, model: LocalModel, tolerance: float) -> bool:
     """Newton's step moves no parameter by the tolerance's share of its size.
 
     Where the minimum is zero, all of the loss is always left. Each parameter counts by itself, as
-    one with a huge curvature would hide the others in any sum.
+    one with a huge curvature would hide the others in any sum. One that starts and ends at zero has
+    no size, and has settled once its step is lost in the rounding of its largest value so far.
     """
-    return bool((np.abs(model.newton_step) <= tolerance * point.sizes).all())
+    least_steps = np.maximum(tolerance * point.sizes, math.ulp(1) * point.largest)
+    return bool((np.abs(model.newton_step) <= least_steps).all())
 
 
 def noise_of(point: Point, model: LocalModel, evaluate: Evaluate, eps: float) -> float:
@@ -68,10 +73,16 @@ def noise_of(point: Point, model: LocalModel, evaluate: Evaluate, eps: float) ->
 
 
 def is_blurred(point: Point, model: LocalModel, eps: float) -> bool:
-    """Rounding hides a noticeable share of the loss. An exact fit leaves none to compare with."""
+    """Rounding hides a noticeable share of the loss, at a minimum that is unique.
+
+    An exact fit leaves no loss to compare with. It is blurred if the hidden part leaves a parameter
+    noticeably free, as where large terms cancel.
+    """
     hidden = _last_bits(point, model, eps)
-    is_exact = abs(point.value) <= 1e3 * eps**2 * abs(point.first_value)
-    return hidden > _NOTICEABLE * abs(point.value) and not is_exact
+    if abs(point.value) > _EXACT * eps**2 * abs(point.first_value):
+        return hidden > _NOTICEABLE * abs(point.value)
+    freedom = np.sqrt(2 * hidden * (1 / model.values) @ model.ways**2)
+    return bool((freedom > _NOTICEABLE * point.sizes)[point.sizes > 0].any())
 
 
 def _last_bits(point: Point, model: LocalModel, eps: float) -> float:

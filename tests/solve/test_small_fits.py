@@ -55,6 +55,22 @@ def test_ordinary_data_stay_in_float32(call):
     assert (result.converged, result.params.dtype) == (True, np.float32)
 
 
+@both_calls
+def test_an_exact_fit_stays_in_float32(call):
+    result = call(decay, [1, 1], X, 3 * np.exp(-0.7 * X))
+    assert (result.converged, result.params.dtype) == (True, np.float32)
+
+
+@both_calls
+@pytest.mark.parametrize(("degree", "offset"), [(1, 4000), (2, 40)])
+def test_terms_that_cancel_do_not_hide_a_small_noise(call, degree, offset):
+    x, y = offset + X, (X / 4) ** degree + 1e-5 * NOISE
+    best = np.polyfit(x, y, degree)
+    result = call(jnp.polyval, best * [1.3, 0.8, 1.1][: degree + 1], x, y)
+    assert result.converged
+    assert result.value == pytest.approx(np.mean((np.polyval(best, x) - y) ** 2), rel=1e-3)
+
+
 def test_a_function_that_cannot_run_in_float64_is_refused_with_the_cause():
     def model(p, x):
         return jax.lax.scan(lambda c, x: (c + p[0] * x, c), jnp.float32(0), x)[1]
@@ -74,7 +90,30 @@ def test_a_derivative_that_is_nan_at_one_row_does_not_stop_the_fit(call):
     y = np.exp(-((X / 2) ** 0.6))
     result = call(lambda p, x: p[0] * jnp.exp(-((x / p[1]) ** p[2])), [1, 1, 0.8], X, y)
     assert result.converged
-    np.testing.assert_allclose(result.params, [1, 2, 0.6], rtol=1e-3)
+    np.testing.assert_allclose(result.params, [1, 2, 0.6], rtol=1e-5)
+
+
+@both_calls
+def test_differences_that_stand_in_for_a_derivative_do_not_move_the_minimum(call):
+    y = 1 - np.exp(-((X / 1.6) ** 0.7))
+    result = call(lambda p, x: p[0] * (1 - jnp.exp(-((x / p[1]) ** p[2]))), [1.2, 1.3, 0.8], X, y)
+    np.testing.assert_allclose(result.params, [1, 1.6, 0.7], rtol=1e-5)
+
+
+@both_calls
+def test_an_exact_fit_converges_where_a_parameter_starts_and_ends_at_zero(x64, call):
+    def model(p, x):
+        return p[0] + p[1] * x + p[2] * x * x
+
+    for start in np.linspace(500, 1500, 20):
+        result = call(model, [0, 0, start], X, 1000 * X * X, budget=2500)
+        assert result.converged, result
+        np.testing.assert_allclose(result.params, [0, 0, 1000], atol=1e-8)
+
+
+@both_calls
+def test_a_spent_budget_is_named(call):
+    assert "budget of 5 E.E.C." in call(decay, [9, 9], X, np.exp(-X), budget=5).message
 
 
 def test_a_derivative_that_cannot_be_had_is_named_by_its_row_and_parameter():

@@ -21,6 +21,8 @@ _FIRST_CRAWL_CHECK = 200  # steps
 
 
 class LineSearchDescent(Descent):
+    _loss: Objective
+
     def __init__(
         self,
         objective: Objective,
@@ -31,7 +33,7 @@ class LineSearchDescent(Descent):
         progress: Progress,
     ) -> None:
         super().__init__(objective, tolerance, progress)
-        self.name, self._objective = method, objective
+        self.name = method
         self._seed: Any = np.uint32(seed)
         self._method = Solver.of(method, objective)
         self._advance = self._method.compile(objective)
@@ -45,7 +47,7 @@ class LineSearchDescent(Descent):
     def _restart(self, units: np.ndarray, gradient: np.ndarray) -> None:
         self._units, self._gradient = units, gradient
         cast: Callable[[Any], Any] = self._cast
-        self._frame = Frame(cast(self.w), cast(units), cast(self._objective.parameters.start))
+        self._frame = Frame(cast(self.w), cast(units), cast(self._loss.parameters.start))
         self._carry = self._method.start(cast(self.value), cast(units * gradient), self._seed)
 
     def _can_start(self) -> bool:
@@ -74,7 +76,7 @@ class LineSearchDescent(Descent):
 
     def _call(self, idle: int) -> Log | None:
         """One call of the compiled loop."""
-        progress, failures = self._progress, self._objective.failures
+        progress, failures = self._progress, self._loss.failures
         # Checks fall on fixed steps, so that the result does not depend on the clock.
         steps = min(self._steps_a_call, self._next_crawl_check - self._steps)
         rest = self._cast([progress.eec_left, self._idleness, progress.history[0][1]])
@@ -82,7 +84,7 @@ class LineSearchDescent(Descent):
         started, log = time.monotonic(), None
         with failures.tolerated():
             self._carry, *reached = self._advance(
-                self._carry, np.int32(idle), self._frame, limits, self._seed, self._objective.data
+                self._carry, np.int32(idle), self._frame, limits, self._seed, self._loss.data
             )
             w, gradient, log = jax.tree.map(
                 np.asarray, (reached[0], self._carry.state.grad, reached[1])
@@ -114,7 +116,7 @@ class LineSearchDescent(Descent):
         return price <= self._progress.eec_left
 
     def _measure(self) -> LocalModel | None:
-        return self._objective.model(self.w, known=(self.value, self._gradient))
+        return self._loss.model(self.w, known=(self.value, self._gradient))
 
     def _product(self, v: np.ndarray) -> np.ndarray:
-        return self._objective.product(self.w, v)
+        return self._loss.product(self.w, v)

@@ -53,7 +53,7 @@ class Objective:
         self.is_small = len(parameters.start) * max(sum(self.rows), 1) <= _SMALL
         self._progress, self._mends, self._eps = progress, mends, float(parameters.precision.eps)
         self._weights: np.ndarray | None = None  # of a sample's terms
-        self._share, self._ignored = 1.0, list[int]()
+        self._share, self._ignored, self.is_rough = 1.0, list[int](), False
         self._latest: tuple[np.ndarray, np.ndarray] | None = None
         self._latest_model: tuple[np.ndarray, LocalModel | None] | None = None
         self.sum = Sum([functools.partial(_scalar, term.function, self._ignored) for term in terms])
@@ -71,6 +71,7 @@ class Objective:
         value, gradient = self._raw(w)
         if self._mends and np.isfinite(value) and not np.isfinite(gradient).all():
             gradient = mended(gradient, self.value, w, self.parameters.start, self._eps)
+            self.is_rough = True
         return value, gradient
 
     def product(self, w: np.ndarray, v: np.ndarray, by_differences: bool = False) -> np.ndarray:

@@ -25,6 +25,7 @@ class SquaresDescent(Descent):
     """While rows are sampled, `value` is an estimate."""
 
     name = "gauss_newton"
+    _loss: Squares
 
     def __init__(
         self,
@@ -38,7 +39,7 @@ class SquaresDescent(Descent):
         super().__init__(squares, tolerance, progress)
         start = self.w.astype(squares.parameters.dtype)
         self._sampler = Sampler(settings, squares.sets, start, seed, squares.pay, squares.mend)
-        self._squares, self._steps, self._advance = squares, 0, self._sampler.advance
+        self._steps, self._advance = 0, self._sampler.advance
         self._state = self._sampler.first_state(first_size or chunk_for(len(start)))
         self._was_sampled = not self._sampler.takes_all_rows(self._state)
         self._lowest = self.value, self.w  # by the estimates
@@ -47,8 +48,8 @@ class SquaresDescent(Descent):
     def best(self) -> tuple[np.ndarray, float]:
         if not self._is_estimate:
             return self.w, self.value
-        known = [(self._progress.history[0][1], self._squares.parameters.start)]
-        known += [(self._squares.value(w), w) for w in (self.w, self._lowest[1])]
+        known = [(self._progress.history[0][1], self._loss.parameters.start)]
+        known += [(self._loss.value(w), w) for w in (self.w, self._lowest[1])]
         value, w = min(known, key=lambda pair: np.nan_to_num(pair[0], nan=np.inf))
         return w, value
 
@@ -88,7 +89,7 @@ class SquaresDescent(Descent):
         point = self._point
         gained = stopping.allowance(point, self._tolerance) / (point.value or 1)
         least_gain = max(gained, 4 * self._eps)
-        with self._squares.failures.tolerated():
+        with self._loss.failures.tolerated():
             self._state, step = self._advance(self._state, self._steps, least_gain)
             if self._is_estimate:
                 self._progress.history[-1] = self._progress.history[-1][0], step.before
@@ -107,7 +108,7 @@ class SquaresDescent(Descent):
 
     def _measure(self) -> LocalModel | None:
         self._sampler.all_rows.forget()  # frees its memory
-        return self._squares.model(self.w)
+        return self._loss.model(self.w)
 
     def _restart(self, units: np.ndarray, gradient: np.ndarray) -> None:
         damping = Damping.first(len(self.w))._replace(strength=self._state.damping.strength)

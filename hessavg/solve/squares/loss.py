@@ -28,6 +28,8 @@ _BLOCK_ROWS = 2**13  # whose Jacobian is held at once
 class Squares:
     """Its methods take and give NumPy's float64. `mend` replaces a derivative that is NaN."""
 
+    is_rough = False  # a Jacobian's errors move the minimum only in proportion to the residuals
+
     def __init__(self, parameters: Parameters, terms: list[Term], progress: Progress) -> None:
         self.parameters, start = parameters, parameters.start.astype(parameters.dtype)
         self._eps = float(parameters.precision.eps)
