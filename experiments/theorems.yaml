@@ -146,6 +146,7 @@ claims:
     rule: near
     a: {method: [unit steps], column: [gradients]}
     control: {method: [steps of 0.1 (control)], column: [gradients]}
+    caveat: The batch doubles at each step, so this follows from the number of steps, and is no further evidence.
     value: 1.0
     tolerance: 0.15
     parts: [complexity]

@@ -60,6 +60,7 @@ def load(settings: Settings, cache: Path, workers: int | None = None) -> tuple[S
     limits.check(
         "problem.n_train + problem.n_test", settings.n_train + settings.n_test, limits.PDE_SAMPLES
     )
+    limits.check("problem.cells", settings.cells, limits.PDE_CELLS)
     folder = settings.folder(cache)
     with locked(folder / "lock", "the PDE data"):
         train, test = (_read(folder / f"{split}.npz") for split in _SPLITS)

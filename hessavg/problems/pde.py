@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from pydantic import Field, PositiveInt
 
+from hessavg import limits
 from hessavg.data import pde
 from hessavg.data.downloads import Folders
 from hessavg.data.reaction_diffusion import OUTPUTS
@@ -42,6 +43,8 @@ class NeuralOperator(Problem):
         workers: PositiveInt | None = None,
         width: PositiveInt | None = None,
     ) -> None:
+        sizes = [inputs, *[width or _PAPER_WIDTH] * _HIDDEN_LAYERS, OUTPUTS]
+        limits.check_layers("problem.width", sizes)
         settings = pde.Settings(n_train or 4500, n_test or 500, cells, inputs)
         self.train, self.test = (
             pde.made_up(settings)
@@ -59,7 +62,6 @@ class NeuralOperator(Problem):
             for name, x in self.train.items()
             if name != "input"
         }
-        sizes = [inputs, *[width or _PAPER_WIDTH] * _HIDDEN_LAYERS, OUTPUTS]
         self._network = Functional(lambda rngs: MLP(sizes, rngs, float))
 
     def init(self, key: jax.Array) -> tuple[PyTree, None]:

@@ -6,11 +6,14 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 
+from hessavg import limits
+
 Layers = list[dict[str, jax.Array]]
 
 
 def init(key: jax.Array, sizes: Sequence[int]) -> Layers:
     """Glorot-normal weights and zero biases."""
+    limits.check_layers("problem.hidden", sizes)
     draw, keys = jax.nn.initializers.glorot_normal(), jax.random.split(key, len(sizes) - 1)
     return [
         {"kernel": draw(own, shape, float), "bias": jnp.zeros(shape[1])}

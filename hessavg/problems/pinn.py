@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from pydantic import Field, PositiveInt
 
+from hessavg import limits
 from hessavg.errors import InputError
 from hessavg.problems import perceptron
 from hessavg.problems.base import Average, Batch, Problem, PyTree
@@ -37,6 +38,7 @@ class PhysicsInformed(Problem):
     ) -> None:
         if viscosity is not None and equation != "burgers":
             raise InputError("problem.viscosity belongs to problem.equation=burgers. Leave it out.")
+        limits.check("problem.points", points, limits.POINTS)
         self.equation: Equation = (
             Poisson() if equation == "poisson" else Burgers(viscosity or 0.1 / math.pi)
         )

@@ -10,6 +10,7 @@ import numpy as np
 import threadpoolctl
 from pydantic import Field, PositiveInt
 
+from hessavg import limits
 from hessavg.problems.base import Average, Batch, NoisyProblem, PyTree
 
 
@@ -30,6 +31,7 @@ class Quadratic(NoisyProblem):
         dimension: PositiveInt = 100,
         instance: Annotated[int, Field(ge=0, lt=2**32)] | None = None,
     ) -> None:
+        limits.check("problem.dimension", dimension, limits.DIMENSION)
         self._noise = noise
         random = np.random.RandomState(instance or 0)
         with threadpoolctl.threadpool_limits(1):  # the same bits in every process

@@ -108,6 +108,11 @@ def test_a_relative_path_starts_where_the_command_was_typed(train, tmp_path, mon
         "optimizer.rank=1000000000",
         "epochs=10000000000",
         "problem=pde problem.n_train=1000000000",
+        "problem=pde problem.cells=1000000",
+        "problem=pde problem.width=1000000000",
+        "problem=pinn problem.hidden=[1000000000,1000000000]",
+        "problem=pinn problem.points=100000000000",
+        "problem=quadratic problem.dimension=1000000000",
     ],
 )
 def test_an_absurd_size_is_refused_with_its_limit(train, absurd):
