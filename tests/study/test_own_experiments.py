@@ -79,7 +79,12 @@ def test_a_users_option_cannot_pass_for_the_papers(run_tables, tmp_path):
         (SMALL + "rows:\n  - {method: Dam}", r"line 8: rows\[0\].method names the method Dam"),
         (SMALL + "rows: [{rank: 1}]", r"line 7: rows\[0\].method is missing"),
         (SMALL.replace("[0, 1]", "three"), "line 3: seeds must be a valid list"),
-        (SMALL.replace("adam", "adamm"), "(?s)mine.yaml, in the run with.*adamm"),
+        (SMALL.replace("adam", "adamm"), "mine.yaml, line 6, in the run with.*adamm"),
+        (SMALL.replace("adam}", "adam, optimizer.b3: 1}"), "mine.yaml, line 6, .*optimizer.b3"),
+        (
+            SMALL + "rows:\n  - {method: Dan, rank: 1}\n  - {method: Dan, rank: [2, 200000]}",
+            "mine.yaml, line 9, .*optimizer.rank is 200,000",
+        ),
         ("extends: logistc", "line 1: extends names logistc, which may stand for logistic"),
         ("methods: [", "is no YAML"),
     ],

@@ -3,6 +3,7 @@
 import dataclasses
 import difflib
 import functools
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ import yaml
 
 from hessavg.errors import InputError
 from hessavg.files import packaged_folder
-from hessavg.report.paper.experiments import Experiment, FigureSpec, PanelSpec, Part, Rows
+from hessavg.report.paper.experiments import Experiment, FigureSpec, PanelSpec, Part, Rows, Settings
 
 Place = tuple[str | int, ...]  # keys and positions, from the top of a file
 
@@ -35,6 +36,30 @@ def packaged_files() -> dict[str, Path]:
 
 def load_own(path: Path) -> Experiment:
     return _File.read(path).experiment(is_own=True)
+
+
+def place_of(path: Path, settings: Settings, complaint: str) -> str:
+    """The file, with the line of each of a run's `settings` that a complaint about it names."""
+    words = {word.rstrip(".") for word in re.findall(r"[\w.]+", complaint)}
+    lines = set()
+    for key, value in _entries(yaml.compose(_File.read(path).text)):
+        written = str(key.value).rstrip("?")
+        for name in {written, f"optimizer.{written}"} & words & settings.keys():
+            given = yaml.safe_load(yaml.serialize(value))
+            if given == settings[name] or (isinstance(given, list) and settings[name] in given):
+                lines.add(key.start_mark.line + 1)
+    return ", ".join([str(path), *(f"line {line}" for line in sorted(lines))])
+
+
+def _entries(node: yaml.Node) -> Iterator[tuple[yaml.Node, yaml.Node]]:
+    """Each key with its value, at any depth."""
+    if isinstance(node, yaml.MappingNode):
+        for key, value in node.value:
+            yield key, value
+            yield from _entries(value)
+    elif isinstance(node, yaml.SequenceNode):
+        for item in node.value:
+            yield from _entries(item)
 
 
 @dataclasses.dataclass(frozen=True)
