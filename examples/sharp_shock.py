@@ -20,7 +20,7 @@ edge = np.c_[np.r_[2 * s - 1, np.repeat([-1, 1], 400)], np.r_[0 * s, s, s]]  # t
 points = {"pde": np.random.default_rng(0).uniform([-1, 0], [1, 1], (50_000, 2)), "edge": edge}
 residuals = {"pde": pde, "edge": lambda u, p: jax.vmap(u)(p) + jnp.sin(np.pi * p[:, 0])}
 network = eqx.nn.MLP(2, "scalar", 20, 3, jnp.tanh, key=jax.random.key(0))
-result = hessavg.least_squares(residuals, network, points, budget=None, seconds=30)
+result = hessavg.least_squares(residuals, network, points, budget=100)
 
 x, t = np.meshgrid(np.linspace(-1, 1, 256), np.linspace(0, 1, 101))
 nodes, weights = np.polynomial.hermite.hermgauss(200)  # for Cole and Hopf's exact solution

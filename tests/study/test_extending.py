@@ -70,10 +70,9 @@ def test_the_example_loops_fit_their_data(script, capsys):
 
 @pytest.mark.slow
 def test_the_example_solves_the_sharp_shock(tmp_path):
-    """It runs for a fixed time, so the bound leaves room for a busy machine."""
     script, plain = ROOT / "examples" / "sharp_shock.py", os.environ | {"XLA_FLAGS": ""}
     output = subprocess.check_output([sys.executable, script], cwd=tmp_path, env=plain, text=True)
-    assert float(output.split()[-1]) < 0.1  # a network that misses the shock has 0.2
+    assert float(output.split()[-1]) < 1e-3  # a network that misses the shock has 0.2
     assert (tmp_path / "sharp_shock.png").exists()
 
 
