@@ -49,7 +49,7 @@ parts:
     caption: >-
       3,500 rows with the penalty 0.1 ‖w‖²/2, a spectral floor of 0.05, the theorem's largest step size
       and θ = 0.5, for 4,000 steps from a normal start. The share is the largest ratio of the gap to its
-      bound. The slack is how many times as many steps the bound takes to cut the gap 10,000 times.
+      bound. The slack is how many times as many steps the bound takes to cut the gap 10,000 times, if every seed gets there.
     is_theory: true
     seeds: *seeds
     style: .3g

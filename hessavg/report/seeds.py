@@ -21,9 +21,10 @@ class Estimate(NamedTuple):
 
     @classmethod
     def of(cls, values: Iterable[float | None]) -> "Estimate":
-        known = [value for value in values if value is not None]
-        mean = float(np.mean(known)) if known else math.nan
-        return cls(mean, float(np.std(known, ddof=1)) if len(known) > 1 else math.nan)
+        """None is a stored NaN. Leaving that seed out would flatter the others' mean."""
+        numbers = [math.nan if value is None else value for value in values]
+        mean = float(np.mean(numbers)) if numbers else math.nan
+        return cls(mean, float(np.std(numbers, ddof=1)) if len(numbers) > 1 else math.nan)
 
     def text(self, style: str = ".4g") -> str:
         if math.isnan(self.mean):

@@ -63,6 +63,12 @@ def test_latex_compiles_with_any_text_and_for_the_committed_tables(tmp_path):
     assert [path.name for path in paths if not compiles(path, tmp_path)] == []
 
 
+@pytest.mark.parametrize(("last", "text"), [(3.0, "2 ± 1"), (None, "–"), (np.nan, "–")])
+def test_a_seed_without_a_value_is_not_left_out_of_the_mean(last, text):
+    runs = [Run({}, {"status": "finished", "final": {"error": x}}, {}) for x in (1.0, 2.0, last)]
+    assert Seeds(runs).estimate("error").text() == text
+
+
 def test_seeds_with_different_costs_meet_on_a_common_grid():
     def run(status, eec, loss):
         return Run({}, {"status": status}, {"eec": eec, "loss": loss})
