@@ -9,7 +9,7 @@ import pytest
 
 import hessavg
 from hessavg.report.folder import folder_page
-from hessavg.study.execution import components
+from hessavg.study.execution import components, staleness
 from hessavg.training.loop import Trainer
 from tests.support import ROOT, finish, start
 
@@ -121,3 +121,11 @@ def test_an_edit_to_a_packaged_method_counts_and_a_comment_does_not(tmp_path):
     edited = after("self.update_every == 0)", "self.update_every == 1)")
     assert "reused, " not in edited
     assert len(list(tmp_path.glob("results/runs/*"))) == 2
+
+
+def test_the_checks_of_a_sweep_grow_with_its_seeds_and_not_with_their_square(train, monkeypatch):
+    checked, is_stale = [], staleness.is_stale
+    monkeypatch.setattr(staleness, "is_stale", lambda *own: checked.append(1) or is_stale(*own))
+    for _ in range(2):  # made, and then reused
+        train("-m", "hydra/launcher=basic", "seed=range(0,12)", "epochs=1")
+    assert 12 <= len(checked) <= 3 * 12

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import inspect
 import json
 import uuid
@@ -14,7 +15,7 @@ from hessavg import console
 from hessavg.config import objects
 from hessavg.config.spec import RunSpec
 from hessavg.store.code import Code, CodeRecord, find_run
-from hessavg.store.identity import fingerprint, run_hash
+from hessavg.store.identity import fingerprint, group_hash, run_hash
 from hessavg.store.probes import Probe
 from hessavg.store.runs import RunFolder, stored_seeds
 from hessavg.study.execution import components, own_code, staleness
@@ -109,6 +110,22 @@ class _Finder:
             wanted = dataclasses.replace(wanted, fingerprint=uuid.uuid4().hex[:16])
         return folder_of(wanted.fingerprint), wanted
 
+    def has_stale_run(self, other_seeds: set[int]) -> bool:
+        """With its own seed or another. The jobs of a command do not each check the others anew."""
+        spec, own_seed = self.spec, self.spec.loop.seed
+        group = group_hash(spec.config, self._data_fingerprint, fingerprint(self.marks))
+        passed = _seeds_passed(self.invocation, spec.results_dir, group, repr(self.code))
+        has_own_metrics = bool(spec.problem.own_targets())
+        for seed in sorted({own_seed} | (other_seeds - passed)):
+            finder = self.with_seed(seed)
+            folder, _ = finder.find(by_name=seed != own_seed)
+            if folder.path.exists() and staleness.is_stale(
+                folder, finder.task, finder.probe, has_own_metrics
+            ):
+                return True
+            passed.add(seed)
+        return False
+
     @property
     def _data_fingerprint(self) -> str:
         return components.load_problem(self.spec).data_fingerprint
@@ -117,23 +134,24 @@ class _Finder:
         return run_hash(self.spec.config, self._data_fingerprint, code_fingerprint)
 
 
+@functools.lru_cache(maxsize=4096)
+def _seeds_passed(invocation: str, results_dir: Path, group: str, code: str) -> set[int]:
+    """Those of a group that this process has found not to be stale. The caller adds to them."""
+    return set()
+
+
+def forget() -> None:
+    _seeds_passed.cache_clear()
+
+
 def _revision(finder: _Finder) -> int:
     """The first in which no stored seed is stale. Its number is part of the hash, unless it is 0.
 
     All seeds are checked, so that those of edited code never stand beside the earlier ones.
     """
     spec = finder.spec
-    seeds = sorted({spec.loop.seed, *stored_seeds(spec.results_dir, spec.method_name)})
-
-    def is_stale(own: _Finder) -> bool:
-        folder, _ = own.find(by_name=own.spec.loop.seed != spec.loop.seed)
-        has_own_metrics = bool(spec.problem.own_targets())
-        return folder.path.exists() and staleness.is_stale(
-            folder, own.task, own.probe, has_own_metrics
-        )
-
-    revision = 0
-    while any(is_stale(finder.revised(revision).with_seed(seed)) for seed in seeds):
+    seeds, revision = stored_seeds(spec.results_dir, spec.method_name), 0
+    while finder.revised(revision).has_stale_run(seeds):
         revision += 1
     if revision:
         console.say_once(

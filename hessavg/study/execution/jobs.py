@@ -90,6 +90,7 @@ def forget_own_code() -> None:
     components.forget_own_code()
     own_code.forget()
     staleness.forget()
+    identify.forget()
 
 
 def _job(order: Order, place: identify.Place, on_progress: Callable[[float], None]) -> runner.Job:
