@@ -43,7 +43,6 @@ class Descent(abc.ABC):
         self._tolerance, self._progress = tolerance, progress
         self._eps = float(loss.parameters.precision.eps)
         self._value_at_check = self._value_at_restart = self.value
-        self._largest = np.abs(self.w)
 
     def run(self, after_check: Callable[["Descent"], None]) -> None:
         if not self._can_start():
@@ -177,7 +176,7 @@ class Descent(abc.ABC):
     @property
     def _point(self) -> stopping.Point:
         start, first_value = self._parameters.start, self._progress.history[0][1]
-        return stopping.Point(self.w, self.value, start, first_value, self._largest)
+        return stopping.Point(self.w, self.value, start, first_value)
 
     def _rounded(self, w: np.ndarray) -> np.ndarray:
         return w.astype(self._parameters.dtype).astype(float)
@@ -187,5 +186,4 @@ class Descent(abc.ABC):
 
     def _note(self, value: float) -> None:
         """The history has the least value of all descents of the call."""
-        self._largest = np.maximum(self._largest, np.abs(self.w))
         self._progress.note(min(value, self._progress.history[-1][1]))

@@ -54,6 +54,7 @@ class TrustRegion(Descent):
         self._guide = loss.sample if trusts_sizes else None
         self._pause, self._true_steps = _FIRST_PAUSE, 0
         self._radius, self._level, self._steepest = _FIRST_RADIUS[name], 0.0, np.zeros(len(self.w))
+        self._largest = np.abs(self.w)
 
     def _can_start(self) -> bool:
         return super()._can_start() and bool(np.isfinite(self._evaluate(self.w)[1]).all())
@@ -148,6 +149,14 @@ class TrustRegion(Descent):
     @property
     def _rounding(self) -> float:
         return self._eps * abs(self.value)
+
+    @property
+    def _point(self) -> stopping.Point:
+        return super()._point._replace(largest=self._largest)
+
+    def _note(self, value: float) -> None:
+        self._largest = np.maximum(self._largest, np.abs(self.w))
+        super()._note(value)
 
     def _measure(self) -> LocalModel | None:
         self._guide, self._true_steps = None, _TRUE_STEPS  # for steps after this check, if any

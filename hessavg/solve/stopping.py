@@ -22,7 +22,7 @@ _SUSPECT = 0.01  # of the loss, as its rise when a parameter changes by its own 
 
 
 class Point(NamedTuple):
-    """Where a descent stands, and where it began. `largest` has each parameter's on the way."""
+    """Where a descent stands, and where it began. A small fit notes each parameter's `largest`."""
 
     w: np.ndarray
     value: float
