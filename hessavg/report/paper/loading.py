@@ -38,7 +38,7 @@ def load_own(path: Path) -> Experiment:
     return _File.read(path).experiment(is_own=True)
 
 
-def place_of(path: Path, settings: Settings, complaint: str) -> str:
+def file_with_lines(path: Path, settings: Settings, complaint: str) -> str:
     """The file, with the line of each of a run's `settings` that a complaint about it names."""
     words = {word.rstrip(".") for word in re.findall(r"[\w.]+", complaint)}
     lines = set()

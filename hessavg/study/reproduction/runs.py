@@ -15,7 +15,7 @@ from hessavg.errors import InputError
 from hessavg.files import packaged_folder, user_path, write_text
 from hessavg.report.paper.experiments import Part, Settings
 from hessavg.report.paper.grid import Grid, all_grids
-from hessavg.report.paper.loading import place_of
+from hessavg.report.paper.loading import file_with_lines
 from hessavg.report.paper.publish import publish, publish_own
 from hessavg.store.probes import SOURCE
 from hessavg.store.records import compact, read_records, record_key, write_records
@@ -85,7 +85,7 @@ class Reproduction:
                 self._specs[key] = self._composer.spec_with(settings)
             except InputError as error:
                 file = self._choice.file
-                place = place_of(file, settings, str(error)) if file else "An experiment"
+                place = file_with_lines(file, settings, str(error)) if file else "An experiment"
                 raise InputError(f"{place}, in the run with {key}: {error}") from error
         return self._specs[key]
 
