@@ -46,13 +46,16 @@ class Subproblem:
         return -self._scales * (lengths @ axes), length, float(slopes**2 @ (shrink - shrink**2 / 2))
 
 
-def next_radius(radius: float, length: float, agreement: float) -> float:
-    """After a step of this `length`, which gained the share `agreement` of what was promised."""
+def next_radius(radius: float, length: float, agreement: float, room: float) -> float:
+    """After a step of this `length`, which gained the share `agreement` of what was promised.
+
+    Unless the loss is quadratic, the radius grows to at most `room` times that length.
+    """
     if not agreement > 0.25:  # NaN too
         return min(radius, length) / (2 if agreement > -1 else 4)
     if abs(agreement - 1) < 1e-3:  # the loss is all but quadratic
         return max(radius, 10 * length)
-    return max(radius, 2 * length) if agreement > 0.75 else radius
+    return max(radius, min(2, room) * length) if agreement > 0.75 else radius
 
 
 def _norm(vector: np.ndarray) -> float:

@@ -16,6 +16,7 @@ from hessavg.solve.sizes import sizes_of
 MANY_ROWS = 2**14  # beyond which a sample of a set saves more than it takes to compile
 # Of the parameters' sizes. A model that leaves out part of the curvature is trusted less far.
 _FIRST_RADIUS = {"newton": 0.5, "gauss_newton": 0.25}
+_LONGEST = 0.75  # of a parameter's size, as the step beyond which the radius does not double
 _SPAN = 10  # times its scale by curvature, beyond which a parameter's size is no guide
 _FIRST_PAUSE = 40  # steps, after which a crawl is checked
 _CRAWL = 1e-3  # of the loss, as the gain of one step
@@ -121,9 +122,17 @@ class TrustRegion(Descent):
                 return None
             reached = value_at(trial)
             agreement = (value - reached) / promised if reached > -np.inf else np.nan
-            self._radius = next_radius(self._radius, length, agreement)
+            self._radius = next_radius(self._radius, length, agreement, self._room(w, step))
             if agreement > 1e-4:
                 return trial, reached
+
+    def _room(self, w: np.ndarray, step: np.ndarray) -> float:
+        """How many times as long `step` could be, and stay short of zero, where poles lie."""
+        sizes = self._sizes(w)
+        return float(np.min(_LONGEST * sizes / np.abs(step), initial=np.inf, where=sizes > 0))
+
+    def _sizes(self, w: np.ndarray) -> np.ndarray:
+        return sizes_of(w, self._parameters.start) * self._trusts_sizes
 
     def _scales(self, w: np.ndarray, model: LocalModel) -> np.ndarray:
         """A parameter's size; or if less or unknown, the change that would undo the first gain."""
@@ -132,7 +141,7 @@ class TrustRegion(Descent):
         steepest = np.where(is_curved, self._steepest, np.inf)
         self._level = self._level or float(model.gradient**2 @ (1 / steepest))
         by_curvature = np.where(is_curved, np.sqrt((self._level or 1) / steepest), np.inf)
-        sizes = sizes_of(w, self._parameters.start) * self._trusts_sizes
+        sizes = self._sizes(w)
         scales = np.where(sizes > 0, np.minimum(sizes, _SPAN * by_curvature), by_curvature)
         return np.where(scales < np.inf, scales, 1 + np.abs(w))
 

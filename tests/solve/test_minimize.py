@@ -113,6 +113,16 @@ def test_nists_certified_fits(x64, real_data, name):
         assert fit.digits(hessavg.minimize(fit.loss, start, fit.rows).params) >= 4
 
 
+@pytest.mark.parametrize(("call", "name"), [("minimize", "MGH10"), ("least_squares", "MGH17")])
+def test_a_hard_fit_does_not_hang_on_the_rounding_of_its_start(x64, real_data, call, name):
+    fit = nist.read_fit(real_data / "nist", name)
+    function = fit.loss if call == "minimize" else fit.residuals
+    for nudge in 1e-8 * np.random.default_rng(0).standard_normal((5, len(fit.certified))):
+        result = getattr(hessavg, call)(function, fit.starts[0] * (1 + nudge), fit.rows)
+        assert fit.digits(result.params) >= 4
+        assert result.eec < (6000 if call == "minimize" else 1000)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
