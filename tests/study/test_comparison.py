@@ -152,6 +152,7 @@ def test_after_a_kill_the_rerun_gives_the_same_leaderboard(compare, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_plan_trains_nothing_and_the_suite_says_what_it_left_out(compare, tmp_path, monkeypatch):
     monkeypatch.setattr("hessavg.data.transfer._PAUSE_SECONDS", 0)
     compare("--plan")

@@ -76,6 +76,7 @@ def test_the_example_solves_the_sharp_shock(tmp_path):
     assert (tmp_path / "sharp_shock.png").exists()
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs(tmp_path):
     notebook = nbformat.read(ROOT / "docs" / "tutorial.ipynb", as_version=4)
     check = "assert fit.converged and abs(error).max() < 1e-4\n"

@@ -140,6 +140,7 @@ def entry_points(train, tmp_path):
     return {"command": command, "compare": compare, "minimize": minimize}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_callback", [False, True])
 @pytest.mark.parametrize("entry", ["command", "compare", "minimize"])
 def test_each_edit_gives_the_result_of_an_empty_store(

@@ -182,6 +182,7 @@ def test_validation_rows_are_held_out_of_ones_own_problem_alike_for_every_seed(t
     )
 
 
+@pytest.mark.slow
 def test_every_problem_takes_a_budget_and_validation_rows(train, tiny):
     twins = {
         (*tiny["pde"], "problem.loss=l2"): {

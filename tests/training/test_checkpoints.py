@@ -45,6 +45,7 @@ def stop_after(train, monkeypatch):
     return run
 
 
+@pytest.mark.slow
 def test_kills_at_any_moment_lose_and_double_nothing(tmp_path, train, assert_as_uninterrupted):
     results = tmp_path / "results"
 

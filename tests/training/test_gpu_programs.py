@@ -41,6 +41,7 @@ IMAGES = "problem=made_up_images sampling.batch_size=256 sampling.hessian_batch_
 PINN = "problem=pinn problem.points=8192 sampling.hessian_batch_size=2048"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "overrides",
     [
