@@ -8,7 +8,7 @@ import numpy as np
 
 from hessavg.optim.differences import LEAST_SIZE
 
-_REACH = 0.5  # of a parameter's size
+_REACH = 0.5  # of a parameter's size, for the first trial of a line search
 
 
 def sizes_of(w: Any, start: Any) -> Any:
@@ -17,12 +17,13 @@ def sizes_of(w: Any, start: Any) -> Any:
     return xp.where(start == 0, 0, xp.maximum(abs(w), LEAST_SIZE * abs(start)))
 
 
-def reach_of(w: jax.Array, start: jax.Array) -> jax.Array:
-    """How far the first trial of a line search may move each of a few parameters.
+def reach_of(w: Any, start: Any, share: float = _REACH) -> Any:
+    """How far a step may move each of a few parameters: this `share` of its size, if it has one.
 
     A longer step can cross a pole, or end where the model ignores a parameter.
     """
-    return jnp.where(start == 0, jnp.inf, _REACH * sizes_of(w, start))
+    xp = jnp if isinstance(w, jax.Array) else np
+    return xp.where(start == 0, np.inf, share * sizes_of(w, start))
 
 
 def beside(start: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from hessavg.solve import stopping
 from hessavg.solve.descent import Descent, Loss
 from hessavg.solve.local_model import FLAT, LocalModel
 from hessavg.solve.progress import Progress
-from hessavg.solve.sizes import sizes_of
+from hessavg.solve.sizes import reach_of, sizes_of
 
 MANY_ROWS = 2**14  # beyond which a sample of a set saves more than it takes to compile
 # Of the parameters' sizes. A model that leaves out part of the curvature is trusted less far.
@@ -127,12 +127,10 @@ class TrustRegion(Descent):
                 return trial, reached
 
     def _room(self, w: np.ndarray, step: np.ndarray) -> float:
-        """How many times as long `step` could be, and stay short of zero, where poles lie."""
-        sizes = self._sizes(w)
-        return float(np.min(_LONGEST * sizes / np.abs(step), initial=np.inf, where=sizes > 0))
-
-    def _sizes(self, w: np.ndarray) -> np.ndarray:
-        return sizes_of(w, self._parameters.start) * self._trusts_sizes
+        """How many times as long `step` could be, and stay within each parameter's reach."""
+        if not self._trusts_sizes:
+            return np.inf
+        return float(np.min(reach_of(w, self._parameters.start, _LONGEST) / np.abs(step)))
 
     def _scales(self, w: np.ndarray, model: LocalModel) -> np.ndarray:
         """A parameter's size; or if less or unknown, the change that would undo the first gain."""
@@ -141,7 +139,7 @@ class TrustRegion(Descent):
         steepest = np.where(is_curved, self._steepest, np.inf)
         self._level = self._level or float(model.gradient**2 @ (1 / steepest))
         by_curvature = np.where(is_curved, np.sqrt((self._level or 1) / steepest), np.inf)
-        sizes = self._sizes(w)
+        sizes = sizes_of(w, self._parameters.start) * self._trusts_sizes
         scales = np.where(sizes > 0, np.minimum(sizes, _SPAN * by_curvature), by_curvature)
         return np.where(scales < np.inf, scales, 1 + np.abs(w))
 
